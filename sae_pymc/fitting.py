@@ -135,10 +135,11 @@ def _implausible(specification: Specification, rng: np.random.Generator) -> list
         return []
     worst = np.unravel_index(score.argmax(), score.shape)
     far = np.array(constraint.labels)[(score > _IMPLAUSIBLE_SCORE).any(0)]
+    at_worst = ", at worst" if len(far) > 1 else ""
     return [
         f"The benchmark is far from what the model expects for {listing(far)}: "
         f"{figure[worst]:.4g} against {centre[worst]:.4g}, or {score[worst]:.0f} standard "
-        f"deviations{', at worst' * (len(far) > 1)}. Check that it is a mean in the unit of the "
+        f"deviations{at_worst}. Check that it is a mean in the unit of the "
         "data, not a total or a percentage. If it is, the model fits poorly there."
     ]
 

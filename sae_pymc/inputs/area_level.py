@@ -121,9 +121,10 @@ def area_level_data(
         *error_warnings(areas, design.matrix, carried, scale),
     ]
     return AreaLevelData(
-        areas, parsed, design.terms, design.matrix, carried.response, carried.variance, sampled,
-        scale, (*notes, *carried.notes), carried.offset if carried.offset.any() else None,
-        tuple(doubts),
+        areas=areas, formula=parsed, terms=design.terms, design=design.matrix,
+        response=carried.response, sampling_variance=carried.variance, sampled=sampled,
+        transform=scale, notes=(*notes, *carried.notes),
+        offset=carried.offset if carried.offset.any() else None, doubts=tuple(doubts),
     )  # fmt: skip
 
 

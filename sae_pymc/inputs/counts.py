@@ -9,7 +9,7 @@ from sae_pymc._types import Array, Table
 from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import Columns, unique_domains
-from sae_pymc.inputs.frames import Rows, nonnegative, refuse, require_columns, to_pandas
+from sae_pymc.inputs.frames import RowNames, nonnegative, refuse, require_columns, to_pandas
 
 _ROUNDING = 1 + 1e-12  # effective counts have been through arithmetic
 _MOST_UNITS = 1e12
@@ -27,7 +27,9 @@ def binomial_counts(
     return _areas(frame, labels, found, tried, size, None), np.column_stack([found, tried - found])
 
 
-def within_trials(found: Array, tried: Array, successes: str, trials: str, where: Rows) -> Array:
+def within_trials(
+    found: Array, tried: Array, successes: str, trials: str, where: RowNames
+) -> Array:
     """The successes, which may exceed their trials by no more than rounding."""
     refuse(
         found > tried * _ROUNDING,

@@ -12,7 +12,7 @@ import pandas as pd
 
 from sae_pymc._types import IntArray
 from sae_pymc.errors import InputError, listing
-from sae_pymc.inputs.frames import Rows
+from sae_pymc.inputs.frames import RowNames
 from sae_pymc.inputs.labels import (
     factorize,
     match_labels,
@@ -88,7 +88,7 @@ def match_domains(wanted: pd.Index, known: pd.Index, what: str, among: str) -> I
     return positions
 
 
-def domain_of_rows(frame: pd.DataFrame, area: Columns) -> Rows:
+def domain_of_rows(frame: pd.DataFrame, area: Columns) -> RowNames:
     """Each row's domain, for messages."""
     names = domain_columns(area)
     return frame[names[0]] if len(names) == 1 else pd.MultiIndex.from_frame(frame[names])

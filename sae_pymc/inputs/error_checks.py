@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from sae_pymc._types import Array
-from sae_pymc.errors import figure, listing
+from sae_pymc.errors import listing, rounded
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.sampling_errors import OnModelScale
 from sae_pymc.inputs.smoothed import DIRECT_COLUMNS
@@ -196,8 +196,8 @@ def _follow_estimates(fit: _QuickFit, own: Array, units: Array | None, scale: st
     return (
         f"The standard errors {rise} with the direct estimates{where} (rank correlation "
         f"{correlation:.2f}), as they do in skewed data. Areas that came out {side} by chance then "
-        f"count the most, which pulls the estimates {way}: by about {figure(abs(change), 2)}, on "
-        f"a mean of {figure(level)}. The intervals do not allow for that."
+        f"count the most, which pulls the estimates {way}: by about {rounded(abs(change), 2)}, on "
+        f"a mean of {rounded(level)}. The intervals do not allow for that."
     )
 
 

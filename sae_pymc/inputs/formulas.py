@@ -24,7 +24,7 @@ from sae_pymc._types import Array
 from sae_pymc.errors import InputError, listing
 from sae_pymc.files.origin import origin_of
 from sae_pymc.inputs.formula_limits import fewest_columns, refuse_many_terms, refuse_wide_design
-from sae_pymc.inputs.frames import Rows, column, numbers, refuse, require_columns, where
+from sae_pymc.inputs.frames import RowNames, column, numbers, refuse, require_columns, where
 from sae_pymc.inputs.labels import factorize, match_labels, with_value_labels
 from sae_pymc.inputs.random_terms import has_random_term
 from sae_pymc.numerics.gaussian.whitening import triangular_factor
@@ -236,7 +236,7 @@ class Design:
     """
 
     def __init__(
-        self, formula: Formula, frame: pd.DataFrame, areas: Rows = None, what: str = "data"
+        self, formula: Formula, frame: pd.DataFrame, areas: RowNames = None, what: str = "data"
     ) -> None:
         self.formula, self._what = formula, what
         declared = formula.factors()
@@ -266,7 +266,7 @@ class Design:
         }
         refuse_wide_design(columns, rows, self._what)
 
-    def apply(self, frame: pd.DataFrame, areas: Rows, what: str) -> Array:
+    def apply(self, frame: pd.DataFrame, areas: RowNames, what: str) -> Array:
         """The same terms for another table, with the first table's levels and centring."""
         made = self._evaluate(self._recipe, self._table(frame, areas, what), what)
         return self._finite(made, areas, what)
@@ -277,7 +277,7 @@ class Design:
         among = f"the {self._what}, so they have no coefficient"
         return match_labels(found, self.levels[name], about, among)[codes]
 
-    def _table(self, frame: pd.DataFrame, areas: Rows, what: str) -> pd.DataFrame:
+    def _table(self, frame: pd.DataFrame, areas: RowNames, what: str) -> pd.DataFrame:
         values = {
             alias: pd.Categorical.from_codes(self.level_codes(frame, name, what), self.levels[name])
             if name in self.levels
@@ -297,7 +297,7 @@ class Design:
             reason = self.formula.readable(str(error))
             raise InputError(f"The formula cannot be evaluated on the {what}: {reason}") from None
 
-    def _finite(self, made: Any, areas: Rows, what: str) -> Array:
+    def _finite(self, made: Any, areas: RowNames, what: str) -> Array:
         matrix = np.asarray(made, dtype=float)
         if not (matrix.min(initial=0) > -1e100 and matrix.max(initial=0) < 1e100):
             for term, values in zip(self.terms, matrix.T, strict=True):

@@ -12,7 +12,7 @@ from sae_pymc.errors import InputError, listing, suggestion, warn
 from sae_pymc.files.codes import doubt_about
 from sae_pymc.files.origin import Origin, origin_of
 
-Rows: TypeAlias = pd.Index | pd.Series | Sequence[object] | Origin | None
+RowNames: TypeAlias = pd.Index | pd.Series | Sequence[object] | Origin | None
 """The area of each row, or its place in a file, for messages."""
 
 
@@ -62,7 +62,7 @@ def column(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Series:
     return frame[name]
 
 
-def where(bad: Mask, areas: Rows = None) -> str:
+def where(bad: Mask, areas: RowNames = None) -> str:
     """Name the areas in which ``bad`` holds, or else the rows: a file's, or counted from 1."""
     if areas is None or isinstance(areas, Origin):
         rows = (np.flatnonzero(bad) + 1 if areas is None else areas.rows[bad]).tolist()
@@ -72,7 +72,7 @@ def where(bad: Mask, areas: Rows = None) -> str:
     return ("areas " if len(names) > 1 else "area ") + listing(names)
 
 
-def refuse(bad: Mask, problem: str, areas: Rows = None, advice: str = "") -> None:
+def refuse(bad: Mask, problem: str, areas: RowNames = None, advice: str = "") -> None:
     """Raise "<problem> in <areas>. <advice>" if ``bad`` holds anywhere."""
     if np.any(bad):
         raise InputError(f"{problem} in {where(bad, areas)}. {advice}".strip())
@@ -81,7 +81,7 @@ def refuse(bad: Mask, problem: str, areas: Rows = None, advice: str = "") -> Non
 def numbers(
     frame: pd.DataFrame,
     name: str,
-    areas: Rows = None,
+    areas: RowNames = None,
     what: str = "data",
     allow_missing: bool = False,
 ) -> Array:
@@ -125,7 +125,7 @@ def _warn_of_codes(frame: pd.DataFrame, name: str) -> None:
 def nonnegative(
     frame: pd.DataFrame,
     name: str,
-    areas: Rows = None,
+    areas: RowNames = None,
     what: str = "data",
     allow_missing: bool = False,
 ) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sae_pymc._types import Array, IntArray
-from sae_pymc.errors import figure, listing
+from sae_pymc.errors import listing, rounded
 from sae_pymc.inputs.domains import match_domains
 from sae_pymc.inputs.formulas import Design
 from sae_pymc.inputs.population import Population
@@ -98,7 +98,7 @@ def effects_follow_size(name: str, sums: AreaSums, size: Array, response: Array)
     bias, level = size_bias(sums, size), sums.mean[sums.count > 0, -1].mean()
     if not abs(bias) > _LEAST_SIZE_BIAS * abs(level) or response.min() < 0:
         return []
-    amount = f"up to {figure(abs(bias), 2)}, on a mean of {figure(level)}"
+    amount = f"up to {rounded(abs(bias), 2)}, on a mean of {rounded(level)}"
     return [size_warning(name, bias, amount)]
 
 
@@ -157,7 +157,7 @@ def skewed_errors(
     side, way = ("low", "down") if third > 0 else ("high", "up")
     return [
         f"The errors of '{name}' are skewed: {np.mean(residuals < 0):.0%} are negative, and they "
-        f"run from {figure(residuals.min())} to {figure(residuals.max())}. With a variance for "
+        f"run from {rounded(residuals.min())} to {rounded(residuals.max())}. With a variance for "
         f"each '{variance_by}', samples that came out {side} by chance then count the most, which "
         f"pulls the estimates {way}. Leave variance_by out, or use sae.poverty_map."
     ]

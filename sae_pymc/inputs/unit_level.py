@@ -202,8 +202,9 @@ def unit_level_data(
         *lacking,
     ]
     checked = UnitLevelData(
-        areas, parsed, design.terms, frame, design.matrix, response, position, sums, cells,
-        unsampled, totals, tuple(doubts), survey, sums,
+        areas=areas, formula=parsed, terms=design.terms, frame=frame, design=design.matrix,
+        response=response, area=position, sums=sums, population=cells, unsampled_size=unsampled,
+        unsampled_total=totals, doubts=tuple(doubts), weights=survey, weighted_sums=sums,
     )  # fmt: skip
     return checked if survey.equal else _with_weights(checked)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae_pymc._types import Array, IntArray
-from sae_pymc.errors import InputError, figure
+from sae_pymc.errors import InputError, rounded
 from sae_pymc.files.origin import origin_of, selected_rows
 from sae_pymc.inputs.frames import numbers, refuse, where
 from sae_pymc.numerics import pseudo_posterior
@@ -85,8 +85,8 @@ class SurveyWeights:
             test = test._replace(p_value=on_scale.p_value)
         p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.2g}"
         figures = (
-            f"Without them, a linear model puts the overall {what} at {figure(test.unweighted)}, "
-            f"against {figure(test.weighted)} with them."
+            f"Without them, a linear model puts the overall {what} at {rounded(test.unweighted)}, "
+            f"against {rounded(test.weighted)} with them."
         )
         if test.p_value < _SIGNIFICANCE:
             return (

@@ -95,7 +95,7 @@ class Presenting(Publishing):
         --------
         >>> ax = milk_fit.plot_estimates([1, 2, 3], level=0.9)
         """
-        from sae_pymc.results.figures import plots
+        from sae_pymc.results.plotting import plots
 
         table, part = self._table(where, category, areas, level=level)
         return plots.intervals(table, part.description.response, level, part.areas.bounds, ax)
@@ -132,7 +132,7 @@ class Presenting(Publishing):
         ... )
         >>> ax = sae.fit(model).plot_series(["Vermont", "Maine"])
         """
-        from sae_pymc.results.figures import series
+        from sae_pymc.results.plotting import series
 
         table, part = self._table(where, category, areas, level=level)
         return series.lines(table, part, over, level, ax)
@@ -146,7 +146,7 @@ class Presenting(Publishing):
         --------
         >>> ax = milk_fit.plot_shrinkage()
         """
-        from sae_pymc.results.figures import plots
+        from sae_pymc.results.plotting import plots
 
         table, part = self._table(where, category)
         return plots.shrinkage(table, part.description.response, ax)
@@ -167,7 +167,7 @@ class Presenting(Publishing):
         --------
         >>> ax = milk_fit.plot_cv(reliability=(0.1, 0.2))
         """
-        from sae_pymc.results.figures import plots
+        from sae_pymc.results.plotting import plots
 
         table, _ = self._table(where, category, reliability=reliability)
         return plots.cv(table, reliability, ax)
@@ -181,7 +181,7 @@ class Presenting(Publishing):
         >>> model = sae.robust_fay_herriot("spending ~ C(region)", milk, area="area", se="se")
         >>> ax = sae.fit(model).plot_outliers()
         """
-        from sae_pymc.results.figures import plots
+        from sae_pymc.results.plotting import plots
 
         table, part = self._table(where, None)
         if "outlier_probability" not in table:
@@ -200,7 +200,7 @@ class Presenting(Publishing):
         --------
         >>> ax = milk_fit.plot_residuals()
         """
-        from sae_pymc.results.figures import plots
+        from sae_pymc.results.plotting import plots
 
         areas, values = self._record.areas, area_residuals(self._record)
         is_shown = matching(areas, where)
@@ -245,7 +245,7 @@ class Presenting(Publishing):
         >>> common = sae.fit(sae.fay_herriot("spending ~ 1", milk, area="area", se="se"))
         >>> ax = milk_fit.plot_posteriors([4, 11], name="Regions", others={"One mean": common})
         """
-        from sae_pymc.results.figures import plots
+        from sae_pymc.results.plotting import plots
 
         name = self._record.description.title if name is None else name
         fits = {} if others is None else others

@@ -81,7 +81,7 @@ class Publishing:
         ...             for i in range(45)]
         >>> ax = milk_fit.plot_map({"features": features}, on="code", column="cv")
         """
-        from sae_pymc.results.figures import map_values, maps
+        from sae_pymc.results.plotting import map_values, maps
 
         values, label = map_values.mapped(self._record, column, where, category)
         area_map = maps.match_shapes(shapes, values.index, on, insets)
@@ -122,7 +122,7 @@ class Publishing:
         ... )
         >>> ax = sae.fit(model).plot_change(outlines, "period", "1974-78", "1979-84")
         """
-        from sae_pymc.results.figures import map_values, maps
+        from sae_pymc.results.plotting import map_values, maps
 
         part = shown_part(self._record, where, category)
         table = change(part, over, start, end)

@@ -38,7 +38,7 @@ def read_answers(
     where: str | None,
     incomplete: str,
     calibrated: bool,
-    areas: frames.Rows,
+    areas: frames.RowNames,
 ) -> Answers:
     """Leave out rows of weight zero, rows outside ``where`` and, if allowed, missing answers.
 

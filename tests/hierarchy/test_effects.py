@@ -40,7 +40,9 @@ def test_the_precision_gives_the_covariance_of_the_definition(text):
     basis = linalg.null_space(field.constraints.toarray())
     determinants = []
     for point, multipliers in zip(values, field.multipliers(values), strict=True):
-        precision = sum(m * piece for m, piece in zip(multipliers, field.pieces, strict=True))
+        precision = sum(
+            m * penalty for m, penalty in zip(multipliers, field.penalties, strict=True)
+        )
         precision, matrix = basis.T @ precision @ basis, field.matrix @ basis
         expected = dense_terms.covariance(terms.parts[0].term, rows.frame, rows.observed, *point)
         found = matrix @ np.linalg.solve(precision, matrix.T)

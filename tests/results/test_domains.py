@@ -11,7 +11,7 @@ from scipy import sparse
 
 import sae_pymc as sae
 from sae_pymc.results.checks.spatial import moran
-from sae_pymc.results.figures import canvas, maps
+from sae_pymc.results.plotting import canvas, maps
 from sae_pymc.results.report import atlas
 from tests.models.cases import all_cases
 from tests.results.test_maps import collection

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import sae_pymc as sae
 from sae_pymc.files import outlines
-from sae_pymc.results.figures import canvas, maps
+from sae_pymc.results.plotting import canvas, maps
 
 AREAS = pd.Index([1001, 1003, 1005], name="fips")
 

@@ -3,7 +3,7 @@
 x ~ N(mean, Q(θ)⁻¹)      the effects, then the coefficients
 y ~ family(offset + A x)
 
-Arrays here have the points, or the chain's walkers, on their last axis.
+Arrays here have the points, or the chain's chains, on their last axis.
 """
 
 from collections.abc import Sequence
@@ -124,7 +124,7 @@ class LatentModel:
     figures: Figures | None = None
 
     @cached_property
-    def coefficient_piece(self) -> sparse.csr_array:
+    def coefficient_penalty(self) -> sparse.csr_array:
         """The coefficients' prior precision, as a matrix over all of x."""
         return self.field.placed(self.coefficient_precision, self.field.coefficients).tocsr()
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from sae_pymc._types import Array, IntArray
-from sae_pymc.errors import InputError, figure, listing
+from sae_pymc.errors import InputError, listing, rounded
 from sae_pymc.inputs.coverage import areas_beyond_sample, covariate_warnings
 from sae_pymc.inputs.formulas import Design
 from sae_pymc.inputs.frames import numbers
@@ -91,7 +91,7 @@ def _numeric_codes(
     between = (theirs > 0) & (theirs < 1)
     if np.isin(ours, (0, 1)).all() and between.any():
         _refuse_means(
-            f"'{name}' is 0 or 1 in the sample, but {figure(theirs[between][0])} in a row"
+            f"'{name}' is 0 or 1 in the sample, but {rounded(theirs[between][0])} in a row"
         )
     if varies and name in population.attributes:
         _refuse_means(f"'{name}' varies within the sample's areas, but has one value in each area")

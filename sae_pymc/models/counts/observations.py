@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from sae_pymc._types import Array, IntArray
-from sae_pymc.errors import InputError, figure
+from sae_pymc.errors import InputError, rounded
 from sae_pymc.inputs.counts import within_trials
-from sae_pymc.inputs.frames import Rows, nonnegative, refuse
+from sae_pymc.inputs.frames import RowNames, nonnegative, refuse
 from sae_pymc.inputs.weights import weighted_means
 from sae_pymc.models.counts.families import Binomial, Family
 
@@ -19,7 +19,7 @@ FEWEST_WEIGHTED_ROWS = 8
 
 
 def read_counts(
-    family: Family, frame: pd.DataFrame, response: str, exposure: str | None, where: Rows
+    family: Family, frame: pd.DataFrame, response: str, exposure: str | None, where: RowNames
 ) -> tuple[Array, Array]:
     """Each row's count and exposure. Where there is no exposure, the count may be missing."""
     binomial = isinstance(family, Binomial)
@@ -115,7 +115,7 @@ class Observations:
         return [
             f"The weights go with the outcome, and a typical area has only {rows:.0f} rows. The "
             "fit then removes most of the design's bias, but not all. Compare "
-            f"fit.aggregate(None) with the survey's weighted estimate, {figure(weighted)}, and "
+            f"fit.aggregate(None) with the survey's weighted estimate, {rounded(weighted)}, and "
             "benchmark to that if they differ."
         ]
 

@@ -20,10 +20,12 @@ def given_the_others(effect: Effect, posterior: Samples, levels: IntArray) -> tu
     if isinstance(structure, Bym2):
         structured = posterior[f"{effect.name}_structured"]
         return _bym2(structure, multipliers, drawn, structured, levels)
-    pieces = [sparse.csr_array(piece) for piece in structure.pieces()]
-    precision = multipliers @ np.array([piece.diagonal()[levels] for piece in pieces])
-    pairs = zip(pieces, multipliers.T, strict=True)
-    slope = sum(multiplier[:, None] * _times(piece[levels], drawn) for piece, multiplier in pairs)
+    penalties = [sparse.csr_array(penalty) for penalty in structure.penalties()]
+    precision = multipliers @ np.array([penalty.diagonal()[levels] for penalty in penalties])
+    pairs = zip(penalties, multipliers.T, strict=True)
+    slope = sum(
+        multiplier[:, None] * _times(penalty[levels], drawn) for penalty, multiplier in pairs
+    )
     return -slope / precision, 1 / precision
 
 

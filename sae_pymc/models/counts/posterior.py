@@ -31,7 +31,7 @@ class CountPosterior:
     exact: Constraint | None
 
     def gibbs(self, run: Run) -> Draws:
-        model, drawn = self.mode.stand_in.model, sample(self.mode, run)
+        model, drawn = self.mode.approximation.model, sample(self.mode, run)
         variables = model.parameters.named(model.parameters.values(drawn.points))
         variables |= model.field.variables(drawn.latent)
         own = drawn.latent[:, model.field.coefficients]

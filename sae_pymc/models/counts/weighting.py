@@ -47,9 +47,9 @@ class Adjustment:
 def design_adjustment(mode: Mode, observations: Observations) -> Adjustment:
     """Worked out from the normal approximation at the first stage's mode."""
     assert observations.weight is not None
-    model, expansion = mode.stand_in.model, mode.stand_in.expansion
+    model, expansion = mode.approximation.model, mode.approximation.expansion
     own, predictor = model.field.coefficients, model.predictor
-    factor = mode.stand_in.given(mode.point[None])[0].factor
+    factor = mode.approximation.given(mode.point[None])[0].factor
     size = len(model.coefficient_mean)
     covariances = factor.solve(np.eye(size, model.field.size, own.start)).T
     precision = np.linalg.inv(covariances[own])

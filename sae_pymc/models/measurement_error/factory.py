@@ -215,9 +215,8 @@ class MeasurementError(Specification):
             values = zip(VARIANCES, *priors.gamma_values(self.prior, VARIANCES), strict=True)
             return words | {name: priors.gamma_in_words(a, g) for name, a, g in values}
         whole = jeffreys_members(self.prior) == Parameters._fields
-        joint = "Jeffreys' joint prior" + ", with your own priors' parameters held fixed" * (
-            not whole
-        )
+        held = "" if whole else ", with your own priors' parameters held fixed"
+        joint = f"Jeffreys' joint prior{held}"
         words |= dict.fromkeys(VARIANCES, joint)
         return priors.in_words(
             self.prior, words | {"coefficients": f"flat intercept; slope in {joint}"}

@@ -49,13 +49,13 @@ class WeightedLikelihood(NormalLikelihood):
         powers, unit = self.powers, posterior["unit_variance"][:, None]
         power, relative = powers.of_units[rows], self.relative_variance[rows]
         # The equivalent model divides the unit's own variance, and its cluster's, by their powers.
-        excess = relative * (1 / power - 1)
+        added_variance = relative * (1 / power - 1)
         if self.cluster:
             level = self.level[rows]
             ratio, of_cluster = powers.ratio(posterior)[:, None], powers.of_clusters[level]
             others = np.maximum(powers.information[level] - power / relative / of_cluster, 0)
-            excess = excess + ratio / (1 + ratio * others) * (1 / of_cluster - 1)
-        return error, np.maximum(variance - unit * excess, unit * relative)
+            added_variance = added_variance + ratio / (1 + ratio * others) * (1 / of_cluster - 1)
+        return error, np.maximum(variance - unit * added_variance, unit * relative)
 
     def area_log_density(self, posterior: Samples) -> Array:
         return self.group_log_density(posterior, np.unique(self.area, return_inverse=True)[1])

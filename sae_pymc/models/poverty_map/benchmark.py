@@ -16,7 +16,7 @@ from sae_pymc.numerics.benchmark import Constraint
 
 
 @dataclass(frozen=True, eq=False)
-class Figures:
+class IndicatorBenchmark:
     """The figures for the indicator in one ``column`` of the draws, whose range is ``bounds``."""
 
     column: int
@@ -46,7 +46,7 @@ class Figures:
         return replace(constraint, figure=target).adjust(draws, self.bounds, fixed)
 
 
-def read_benchmark(benchmark: Any, areas: AreaTable) -> tuple[Figures, ...]:
+def read_benchmark(benchmark: Any, areas: AreaTable) -> tuple[IndicatorBenchmark, ...]:
     """Outside figures come first, and of those the mean's, whose unit is most easily mistaken."""
     if benchmark is None:
         return ()
@@ -68,7 +68,7 @@ def read_benchmark(benchmark: Any, areas: AreaTable) -> tuple[Figures, ...]:
         constraint = resolve_benchmark(own, alone, pooled=True)
         assert constraint is not None
         text = f"For '{name}': {constraint.text[0].lower()}{constraint.text[1:]}"
-        found.append(Figures(column, bounds, replace(constraint, text=text)))
+        found.append(IndicatorBenchmark(column, bounds, replace(constraint, text=text)))
     return tuple(sorted(found, key=lambda x: (x.constraint.from_sample, np.isfinite(x.bounds[1]))))
 
 

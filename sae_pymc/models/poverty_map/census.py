@@ -15,7 +15,7 @@ from sae_pymc._types import Array, IntArray, Table
 from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs.domains import domain_of_rows, factorize_domains
 from sae_pymc.inputs.formulas import Design
-from sae_pymc.inputs.frames import Rows, numbers, refuse, require_columns
+from sae_pymc.inputs.frames import RowNames, numbers, refuse, require_columns
 from sae_pymc.inputs.labels import refuse_twins
 from sae_pymc.inputs.population import reduce_population
 from sae_pymc.inputs.population_source import column_names
@@ -42,7 +42,7 @@ class HouseholdRows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class CensusReader:
     """The columns of a household. ``subarea`` has those of the subarea term that the census has."""
 
     design: Design
@@ -68,7 +68,7 @@ class Layout:
         return HouseholdRows(self.design.apply(piece, areas, _WHAT), people, line, cell), labels
 
 
-def positive(frame: pd.DataFrame, source: str | float, areas: Rows, what: str) -> Array:
+def positive(frame: pd.DataFrame, source: str | float, areas: RowNames, what: str) -> Array:
     """A column of household sizes or poverty lines, or one number for every row."""
     if not isinstance(source, str):
         return np.full(len(frame), source)
@@ -98,7 +98,7 @@ class Census:
     """
 
     source: Table
-    layout: Layout
+    reader: CensusReader
     labels: pd.Index
     attributes: pd.DataFrame
     cells: pd.Index
@@ -114,8 +114,8 @@ class Census:
         self, work: Callable[[HouseholdRows], T], report: Callable[[float], None]
     ) -> Iterator[T]:
         """``work`` on the households of each piece."""
-        task, seen = partial(_on_piece, self.layout, self.cells, work), 0
-        for count, result in map_pieces(task, self.source, self.layout.columns, report):
+        task, seen = partial(_on_piece, self.reader, self.cells, work), 0
+        for count, result in map_pieces(task, self.source, self.reader.columns, report):
             seen += count
             yield result
         if seen != self.households.sum():
@@ -147,9 +147,12 @@ class Census:
 
 
 def _on_piece(
-    layout: Layout, cells: pd.Index, work: Callable[[HouseholdRows], T], piece: pd.DataFrame
+    reader: CensusReader,
+    cells: pd.Index,
+    work: Callable[[HouseholdRows], T],
+    piece: pd.DataFrame,
 ) -> tuple[int, T]:
-    rows, labels = layout.read(piece)
+    rows, labels = reader.read(piece)
     position = cells.get_indexer(labels)
     if (position < 0).any():
         raise InputError(_CHANGED)
@@ -203,41 +206,42 @@ class _Counts(NamedTuple):
     levels: dict[str, set[int]]
 
 
-def read_census(source: Table, layout: Layout) -> Census:
+def read_census(source: Table, reader: CensusReader) -> Census:
     """Check every row of a source from `open_source`, and count."""
     available = column_names(source)
-    require_columns(available, layout.columns, _WHAT)
+    require_columns(available, reader.columns, _WHAT)
     with progress_bar("Reading the census", True) as report:
-        parts = map_pieces(partial(_count, layout), source, available, report)
-        counts = reduce(partial(_joined, layout), parts)
-    for name, levels in layout.design.levels.items():
+        parts = map_pieces(partial(_count, reader), source, available, report)
+        counts = reduce(partial(_joined, reader), parts)
+    for name, levels in reader.design.levels.items():
         if absent := [x for code, x in enumerate(levels) if code not in counts.levels[name]]:
             raise InputError(
                 f"Levels of '{name}' in the sample are not in the population: {listing(absent)}. "
                 "Code the column in the same way in both tables."
             )
-    cell_area, labels = factorize_domains(counts.cells, layout.area, _WHAT)
+    cell_area, labels = factorize_domains(counts.cells, reader.area, _WHAT)
     if labels.nlevels == 1:
         refuse_twins(labels, _WHAT)
     order = np.argsort(cell_area, kind="stable")
-    cells = factorize_domains(counts.cells, layout.keys, _WHAT)[1][order]
+    cells = factorize_domains(counts.cells, reader.keys, _WHAT)[1][order]
     households, people, *design = (np.bincount(cell_area, column) for column in counts.totals.T)
     if isinstance(source, pd.DataFrame):  # the user may go on to change their own
-        source = source[layout.columns].copy()
+        source = source[reader.columns].copy()
     return Census(
-        source, layout, labels, counts.attributes, cells, cell_area[order], households, people,
-        np.column_stack(design) / households[:, None], counts.design_range, counts.lines,
-        counts.whole_people,
+        source=source, reader=reader, labels=labels, attributes=counts.attributes, cells=cells,
+        cell_area=cell_area[order], households=households, people=people,
+        design_mean=np.column_stack(design) / households[:, None], design_range=counts.design_range,
+        lines=counts.lines, whole_people=counts.whole_people,
     )  # fmt: skip
 
 
-def _count(layout: Layout, piece: pd.DataFrame) -> _Counts:
-    rows, labels = layout.read(piece)
-    design, columns = layout.design, [np.ones(len(piece)), rows.people, *rows.design.T]
+def _count(reader: CensusReader, piece: pd.DataFrame) -> _Counts:
+    rows, labels = reader.read(piece)
+    design, columns = reader.design, [np.ones(len(piece)), rows.people, *rows.design.T]
     return _Counts(
         labels.to_frame(index=False),
         np.column_stack([np.bincount(rows.cell, column) for column in columns]),
-        _attributes(piece, layout),
+        _attributes(piece, reader),
         np.array([[column.min(), column.max()] for column in rows.design.T]).T,
         np.sort(pd.unique(rows.line)[: MOST_LINES + 1]),
         bool(np.all(rows.people == np.rint(rows.people))),
@@ -245,14 +249,14 @@ def _count(layout: Layout, piece: pd.DataFrame) -> _Counts:
     )
 
 
-def _joined(layout: Layout, first: _Counts, second: _Counts) -> _Counts:
-    cell, labels = factorize_domains(pd.concat([first.cells, second.cells]), layout.keys, _WHAT)
+def _joined(reader: CensusReader, first: _Counts, second: _Counts) -> _Counts:
+    cell, labels = factorize_domains(pd.concat([first.cells, second.cells]), reader.keys, _WHAT)
     totals = np.vstack([first.totals, second.totals])
     ranges = np.vstack([first.design_range, second.design_range])
     return _Counts(
         labels.to_frame(index=False),
         np.column_stack([np.bincount(cell, column) for column in totals.T]),
-        _attributes(pd.concat([first.attributes, second.attributes], join="inner"), layout),
+        _attributes(pd.concat([first.attributes, second.attributes], join="inner"), reader),
         np.array([ranges.min(0), ranges.max(0)]),
         np.union1d(first.lines, second.lines)[: MOST_LINES + 1],
         first.whole_people and second.whole_people,
@@ -260,5 +264,5 @@ def _joined(layout: Layout, first: _Counts, second: _Counts) -> _Counts:
     )
 
 
-def _attributes(rows: pd.DataFrame, layout: Layout) -> pd.DataFrame:
-    return reduce_population(rows, layout.area, None, None).attributes
+def _attributes(rows: pd.DataFrame, reader: CensusReader) -> pd.DataFrame:
+    return reduce_population(rows, reader.area, None, None).attributes

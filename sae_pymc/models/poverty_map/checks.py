@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from sae_pymc._types import Array, Samples
-from sae_pymc.errors import figure, listing
+from sae_pymc.errors import listing, rounded
 from sae_pymc.hierarchy.description import ExtraTable
 from sae_pymc.inputs.coverage import covariate_warnings
 from sae_pymc.inputs.unit_checks import effects_follow_size, size_bias, size_warning
@@ -226,7 +226,7 @@ class ModelChecks:
             noise = noise.mask(table.index == "mean", 0)
         off = table[(gap > _LEAST_SCORE * noise) & (gap > _LEAST_SHARE * table["survey"].abs())]
         figures = "; ".join(
-            f"'{name}' {figure(row['simulated survey'])} against {figure(row['survey'])}"
+            f"'{name}' {rounded(row['simulated survey'])} against {rounded(row['survey'])}"
             for name, row in off.iterrows()
         )
         text = (

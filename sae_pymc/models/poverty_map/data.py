@@ -21,12 +21,12 @@ from sae_pymc.inputs.domains import (
     match_domains,
 )
 from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
-from sae_pymc.inputs.frames import Rows, numbers, refuse, require_columns, to_pandas
+from sae_pymc.inputs.frames import RowNames, numbers, refuse, require_columns, to_pandas
 from sae_pymc.inputs.population_source import column_names
 from sae_pymc.inputs.random_terms import INDEPENDENT, split_terms
 from sae_pymc.inputs.weights import SurveyWeights, survey_weights, weighted_means
 from sae_pymc.models.nested_error.posterior import RoughFit, rough_fit
-from sae_pymc.models.poverty_map.census import Census, Layout, positive, read_census
+from sae_pymc.models.poverty_map.census import Census, CensusReader, positive, read_census
 from sae_pymc.models.poverty_map.indicators import (
     AVERAGES,
     Indicators,
@@ -94,7 +94,7 @@ class PovertyData:
             for position in np.flatnonzero(count > 1):
                 own = rows[position]
                 direct[position, column] = indicator.of(self.values[own], self.people[own], np.nan)
-        counts_differ = self.weights.name is not None or census.layout.members is not None
+        counts_differ = self.weights.name is not None or census.reader.members is not None
         return AreaTable(
             census.labels, count.astype(float), np.where(np.isfinite(direct), direct, np.nan),
             direct_se, census.attributes, census.people, census.people,
@@ -144,7 +144,7 @@ def poverty_data(
     source = open_source(population)
     placed = bool(groups) and set(groups) <= set(column_names(source))
     census = read_census(
-        source, Layout(design, area_columns, groups if placed else [], members, line)
+        source, CensusReader(design, area_columns, groups if placed else [], members, line)
     )
     position = match_domains(sampled_areas, census.labels, "Sampled areas", "the population")
     stem = "_".join(groups)
@@ -159,10 +159,11 @@ def poverty_data(
         stem,
     )
     return PovertyData(
-        formula, parsed, design.terms, chosen, survey, values, people, lines, scale, sample, rough,
-        basis, census, flat_labels(sampled_cells) if groups else None,
-        _place(sampled_cells, census, groups) if placed else None,
-        (*notes, *_subarea_notes(frame, groups, len(sampled_cells), placed)),
+        text=formula, formula=parsed, terms=design.terms, indicators=chosen, weights=survey,
+        values=values, people=people, line=lines, scale=scale, sample=sample, rough=rough,
+        basis=basis, census=census, subareas=flat_labels(sampled_cells) if groups else None,
+        sampled_cells=_place(sampled_cells, census, groups) if placed else None,
+        notes=(*notes, *_subarea_notes(frame, groups, len(sampled_cells), placed)),
     )  # fmt: skip
 
 
@@ -219,7 +220,7 @@ def _place(sampled: pd.Index, census: Census, groups: list[str]) -> IntArray:
         ) from None
 
 
-def _check_response(values: Array, name: str, transform: str | None, rows: Rows) -> None:
+def _check_response(values: Array, name: str, transform: str | None, rows: RowNames) -> None:
     if transform in ("log", "box_cox"):
         refuse(
             values <= 0,

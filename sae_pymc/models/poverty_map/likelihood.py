@@ -9,7 +9,7 @@ from scipy import sparse, special
 from sae_pymc._runtime.threads import map_blocks
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.models.poverty_map.posterior import Households, household_variance, subarea_ratio
-from sae_pymc.models.poverty_map.transforms import WayBack
+from sae_pymc.models.poverty_map.transforms import InverseTransform
 from sae_pymc.numerics.likelihood import Likelihood, normal_log_density
 
 _NODES = 21
@@ -17,7 +17,7 @@ _NODES = 21
 
 @dataclass(frozen=True, eq=False)
 class PovertyLikelihood(Likelihood):
-    """Households in cells in areas. The fields are those of `Households`, `Scale` and `WayBack`."""
+    """Households in cells in areas, with fields from `Households`, `Scale` and its inverse."""
 
     kind = "poverty_map"
     per_unit = True
@@ -42,8 +42,10 @@ class PovertyLikelihood(Likelihood):
         )
 
     @cached_property
-    def scale(self) -> WayBack:
-        return WayBack(*self.back_grid, self.back_values, 0.0 if self.never_negative else -np.inf)
+    def scale(self) -> InverseTransform:
+        return InverseTransform(
+            *self.back_grid, self.back_values, 0.0 if self.never_negative else -np.inf
+        )
 
     def survey_weights(self) -> Array | None:
         return self.weights if self.sample.weighted else None

@@ -12,7 +12,7 @@ from sae_pymc.models.poverty_map.census import MOST_LINES, Census, HouseholdRows
 from sae_pymc.models.poverty_map.census_draws import SUMMARY, AreaDraws, CensusDraws, stream
 from sae_pymc.models.poverty_map.indicators import AVERAGES, Indicators
 from sae_pymc.models.poverty_map.sampling import summary
-from sae_pymc.models.poverty_map.transforms import WayBack
+from sae_pymc.models.poverty_map.transforms import InverseTransform
 
 # Below these sizes, brute force costs little more than the shortcut.
 _LEAST_HOUSEHOLDS_IN_CELL = 150
@@ -32,7 +32,7 @@ class Shortcut:
     """``score_range`` is that of the sample, on the model's scale."""
 
     census: Census
-    back: WayBack
+    back: InverseTransform
     indicators: Indicators
     score_range: tuple[float, float]
     draws: CensusDraws

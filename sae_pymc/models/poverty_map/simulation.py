@@ -20,7 +20,7 @@ from sae_pymc.models.poverty_map.indicators import Indicators
 from sae_pymc.models.poverty_map.pieces import cluster, map_tasks
 from sae_pymc.models.poverty_map.sampling import households
 from sae_pymc.models.poverty_map.shortcut import Shortcut
-from sae_pymc.models.poverty_map.transforms import WayBack
+from sae_pymc.models.poverty_map.transforms import InverseTransform
 from sae_pymc.numerics.run import unreported
 
 Report = Callable[[float], None]
@@ -34,7 +34,7 @@ class CensusSimulator:
     """The fields are those of `CensusDraws` and `Shortcut`."""
 
     census: Census
-    back: WayBack
+    back: InverseTransform
     indicators: Indicators
     subarea: str
     sampled_cells: IntArray | None
@@ -86,7 +86,9 @@ def _tasks(
         yield own._replace(cell=np.searchsorted(drawn.cells, own.cell)), drawn
 
 
-def _simulate_batch(back: WayBack, indicators: Indicators, on_threads: bool, batch: Batch) -> Array:
+def _simulate_batch(
+    back: InverseTransform, indicators: Indicators, on_threads: bool, batch: Batch
+) -> Array:
     rows, drawn = batch
     draws, areas = drawn.sd.shape
     starts = np.searchsorted(drawn.cell_area[rows.cell], np.arange(areas + 1))

@@ -13,7 +13,7 @@ from sae_pymc.hierarchy.description import Description, ExtraTable
 from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.frames import where
 from sae_pymc.models.poverty_map import checks, hierarchy
-from sae_pymc.models.poverty_map.benchmark import Figures
+from sae_pymc.models.poverty_map.benchmark import IndicatorBenchmark
 from sae_pymc.models.poverty_map.data import PovertyData, undefined_message
 from sae_pymc.models.poverty_map.likelihood import PovertyLikelihood
 from sae_pymc.models.poverty_map.posterior import VARIANCE_CV_SCALE, PovertyPosterior, Priors
@@ -61,7 +61,7 @@ class PovertyMap(Specification):
     """``constraint`` is the first of the ``figures``, with the words of all."""
 
     data: PovertyData
-    figures: tuple[Figures, ...]
+    figures: tuple[IndicatorBenchmark, ...]
 
     @cached_property
     def _array_priors(self) -> priors.ArrayPriors | None:
@@ -217,7 +217,7 @@ class PovertyMap(Specification):
 
     def _notes(self) -> tuple[str, ...]:
         data, notes = self.data, [*self.data.notes]
-        if members := data.census.layout.members:
+        if members := data.census.reader.members:
             notes.append(f"The indicators count people: each household counts '{members}' times.")
         notes += self._notes_on_weights
         if self.figures:

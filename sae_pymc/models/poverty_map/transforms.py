@@ -1,4 +1,4 @@
-"""The scale on which incomes are modelled, and the way back from it."""
+"""The scale on which incomes are modelled, and the inverse transform from it."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from sae_pymc._types import Array
 
 TRANSFORMS = ("normal_scores", "log_shift", "box_cox", "log", None)
 
-# The way back is a table of this many values, reaching this many sds beyond the sample.
+# The inverse transform is a table of this many values, reaching this many sds beyond the sample.
 _TABLE_SIZE = 8193
 _TABLE_MARGIN = 5.0
 # An exponential turns into a straight line this many times as far above the median as the largest
@@ -22,7 +22,7 @@ _TAIL_STRETCH = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class WayBack:
+class InverseTransform:
     """A rising function: ``values`` at ``start + step * k``, joined and continued by straight
     lines, and never below ``floor``."""
 
@@ -44,13 +44,13 @@ class WayBack:
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """A transform fitted to a sample: its ``scores``, the log of their slope, and the way back."""
+    """A transform fitted to a sample: its ``scores``, the log of their slope, and its inverse."""
 
     name: str | None
     words: str
     scores: Array
     log_slope: Array
-    back: WayBack
+    back: InverseTransform
 
 
 def fit_scale(
@@ -65,7 +65,7 @@ def fit_scale(
         return _normal_scores(values, weights, people)
     if name is None:
         size = float(np.abs(values).max())
-        back = WayBack(0.0, size, np.array([0.0, size]), -np.inf)
+        back = InverseTransform(0.0, size, np.array([0.0, size]), -np.inf)
         return Scale(name, "its own scale", values, np.zeros(len(values)), back)
     if name == "log":
         return _power(name, "the log scale", values, 0.0, 0.0, 1.0)
@@ -118,10 +118,12 @@ def _grid(scores: Array) -> Array:
     return np.linspace(scores.min() - margin, scores.max() + margin, _TABLE_SIZE)
 
 
-def _way_back(grid: Array, table: Array, values: Array) -> WayBack:
+def _way_back(grid: Array, table: Array, values: Array) -> InverseTransform:
     """Where no sampled income is negative, no simulated one is."""
     step = (grid[-1] - grid[0]) / (len(grid) - 1)
-    return WayBack(float(grid[0]), float(step), table, 0.0 if values.min() >= 0 else -np.inf)
+    return InverseTransform(
+        float(grid[0]), float(step), table, 0.0 if values.min() >= 0 else -np.inf
+    )
 
 
 def _power(name: str, words: str, values: Array, power: float, shift: float, unit: float) -> Scale:
@@ -171,11 +173,11 @@ def _quantiles(ordered: Array, mass: Array, scores: Array) -> Array:
 
 
 def matched_to_model(scale: Scale, mean: Array, variance: Array, people: Array) -> Scale:
-    """Normal scores whose way back gives the survey's households the survey's distribution.
+    """Normal scores whose inverse gives the survey's households the survey's distribution.
 
     The scores are normal, but the model's predictions of them are not quite: skewed covariates
-    or unequal variances give them other tails, which the way back would magnify into a biased
-    mean. So a predicted score is first replaced by the normal score of its rank among the
+    or unequal variances give them other tails, which the inverse transform would magnify into a
+    biased mean. So a predicted score is first replaced by the normal score of its rank among the
     predictions. ``mean`` and ``variance`` are those of each household, as (draws, households).
     """
     share, centre, sd = _grouped(mean.ravel(), variance.ravel(), np.tile(people, len(mean)))

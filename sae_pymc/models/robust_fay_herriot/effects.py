@@ -185,7 +185,7 @@ class Mixture(EffectsModel):
             return "the prior of outlier_variance has too long a tail"
         few = self.data.spare_areas <= 2 * (2 + self.power)
         flat = priors.chosen(prior, "area_variance") is None
-        return "there are too few sampled areas" * (few and flat)
+        return "there are too few sampled areas" if few and flat else ""
 
     def qualified(self, prior: Any, words: dict[str, str]) -> dict[str, str]:
         return words | {"outlier_variance": words["outlier_variance"] + ", above area_variance"}
@@ -242,11 +242,10 @@ class StudentT(EffectsModel):
         dist = priors.chosen(prior, "degrees_of_freedom")
         lowest = self.fixed_freedom or (0 if dist is None else _lower_end(dist))
         if lowest <= 2:
-            return "the degrees of freedom are not above 2" + " for certain" * (
-                not self.fixed_freedom
-            )
+            certain = "" if self.fixed_freedom else " for certain"
+            return f"the degrees of freedom are not above 2{certain}"
         few = priors.chosen(prior, "area_scale") is None and self.data.spare_areas <= 3
-        return "there are too few sampled areas" * few
+        return "there are too few sampled areas" if few else ""
 
     def qualified(self, prior: Any, words: dict[str, str]) -> dict[str, str]:
         fixed = self.fixed_freedom
@@ -302,7 +301,7 @@ class SpikeSlab(EffectsModel):
     def lacks_variance(self, prior: Any) -> str:
         dist = priors.chosen(prior, "outlier_variance")
         heavy = dist is not None and _has_no_mean(dist)
-        return "the prior of outlier_variance has too long a tail" * heavy
+        return "the prior of outlier_variance has too long a tail" if heavy else ""
 
     def notes(self, model: AreaLevel) -> list[str]:
         constraint = model.linear_constraint

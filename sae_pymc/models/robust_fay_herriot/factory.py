@@ -260,11 +260,11 @@ class RobustFayHerriot(AreaLevel):
     def describe(self) -> Description:
         effects, notes = self.effects, list(self.notes())
         if count := self._without_variance().sum():
-            median = " and the estimate is the median" * (self.data.transform == "log")
+            median = " and the estimate is the median" if self.data.transform == "log" else ""
             notes.append(
-                f"The prediction for {count} unsampled area{'s' * bool(count > 1)} has no finite "
-                f"variance, because {self._lacks_variance()}. There the sd is infinite{median}. "
-                "Intervals hold, also for regions that include such an area."
+                f"The prediction for {count} unsampled area{'s' if count > 1 else ''} has no "
+                f"finite variance, because {self._lacks_variance()}. There the sd is "
+                f"infinite{median}. Intervals hold, also for regions that include such an area."
             )
         notes += effects.notes(self)
         defaults = {"coefficients": "flat"} | effects.default_priors()

@@ -85,15 +85,15 @@ class Field:
         return sparse.coo_array((own.data, places), (self.size, self.size))
 
     @cached_property
-    def pieces(self) -> list[sparse.sparray]:
-        """The pieces of the effects' prior precision. That of the coefficients is zero."""
-        pieces = []
+    def penalties(self) -> list[sparse.sparray]:
+        """The penalties of the effects' prior precision. That of the coefficients is zero."""
+        penalties = []
         for effect, at in zip(self.effects, self.slices, strict=True):
             try:
-                pieces += [self.placed(piece, at) for piece in effect.structure.pieces()]
+                penalties += [self.placed(penalty, at) for penalty in effect.structure.penalties()]
             except FactorTooLarge:  # scaling an intrinsic effect takes a factor of its own
                 raise _too_large(effect) from None
-        return pieces
+        return penalties
 
     @cached_property
     def constraints(self) -> sparse.csr_array:
@@ -101,7 +101,7 @@ class Field:
         return sparse.block_diag([*rows, sparse.csr_array((0, self.fixed.shape[1]))], format="csr")
 
     def multipliers(self, values: Array) -> Array:
-        """The multiplier of each of `pieces`."""
+        """The multiplier of each of `penalties`."""
         pairs = zip(self.effects, self._own, strict=True)
         return np.hstack([effect.structure.multipliers(values[:, own]) for effect, own in pairs])
 
@@ -119,10 +119,10 @@ class Field:
         }
 
     def system(self, more: Sequence[sparse.sparray] = (), **options: Any) -> System:
-        """The `System` of `pieces` and then ``more``. One too large for memory is refused."""
+        """The `System` of `penalties` and then ``more``. One too large for memory is refused."""
         try:
             return System(
-                [*self.pieces, *more], dense=self.fixed.shape[1], constraints=self.constraints,
+                [*self.penalties, *more], dense=self.fixed.shape[1], constraints=self.constraints,
                 **options,
             )  # fmt: skip
         except FactorTooLarge as error:  # blame the terms whose levels fill most of the factor

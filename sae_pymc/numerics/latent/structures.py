@@ -1,6 +1,6 @@
 """The prior precision of each kind of effect.
 
-A precision is a sum of fixed sparse pieces, and only their multipliers depend on the parameters.
+A precision is a sum of fixed sparse penalties, and only their multipliers depend on the parameters.
 Methods take the parameters' values at G points, as (G, parameters), the variance first.
 """
 
@@ -25,12 +25,12 @@ class Structure(ABC):
     count: int
 
     @abstractmethod
-    def pieces(self) -> list[sparse.sparray]:
+    def penalties(self) -> list[sparse.sparray]:
         """The symmetric matrices of which the precision is a linear combination."""
 
     @abstractmethod
     def multipliers(self, values: Array) -> Array:
-        """The multiplier of each piece, as (G, pieces)."""
+        """The multiplier of each penalty, as (G, penalties)."""
 
     @abstractmethod
     def log_determinant(self, values: Array) -> Array:
@@ -57,7 +57,7 @@ class Structure(ABC):
 
     @cached_property
     def _alone(self) -> System:
-        return System(self.pieces(), constraints=self.constraints)
+        return System(self.penalties(), constraints=self.constraints)
 
     def as_dict(self) -> dict[str, Any]:
         return {"kind": self.kind} | {each.name: getattr(self, each.name) for each in fields(self)}
@@ -69,7 +69,7 @@ class Independent(Structure):
 
     kind = "independent"
 
-    def pieces(self) -> list[sparse.sparray]:
+    def penalties(self) -> list[sparse.sparray]:
         return [sparse.eye_array(self.count)]
 
     def multipliers(self, values: Array) -> Array:
@@ -92,7 +92,7 @@ class Intrinsic(Structure):
     def rank(self) -> int:
         return self.count - self.constraints.shape[0]
 
-    def pieces(self) -> list[sparse.sparray]:
+    def penalties(self) -> list[sparse.sparray]:
         return [self.differences.T @ self.differences]
 
     def multipliers(self, values: Array) -> Array:
@@ -200,10 +200,10 @@ class Bym2(Structure):
     def besag(self) -> Besag:
         return Besag(self.count, self.adjacency)
 
-    def pieces(self) -> list[sparse.sparray]:
+    def penalties(self) -> list[sparse.sparray]:
         nothing = sparse.csr_array((self.count, self.count))
         return [
-            sparse.block_diag([self.besag.pieces()[0], nothing]),
+            sparse.block_diag([self.besag.penalties()[0], nothing]),
             sparse.block_diag([nothing, sparse.eye_array(self.count)]),
         ]
 
@@ -244,7 +244,7 @@ class Simultaneous(Structure):
     def averaging(self) -> sparse.csr_array:
         return sparse.csr_array(sparse.diags_array(1 / self.degree) @ self.adjacency)
 
-    def pieces(self) -> list[sparse.sparray]:
+    def penalties(self) -> list[sparse.sparray]:
         mean = self.averaging
         return [sparse.eye_array(self.count), mean + mean.T, mean.T @ mean]
 
@@ -279,15 +279,15 @@ class Autoregressive(Structure):
     def _gaps(self) -> tuple[IntArray, IntArray]:
         return np.unique(self.gap[self.gap > 0], return_counts=True)
 
-    def pieces(self) -> list[sparse.sparray]:
+    def penalties(self) -> list[sparse.sparray]:
         """The identity, and for each length of gap its pairs' squares and their products."""
         each = sparse.eye_array(self.count, format="csr")
-        pieces = [each]
+        penalties = [each]
         for gap in self._gaps[0]:
             later, earlier = each[self.gap == gap], each[self.previous[self.gap == gap]]
-            pieces.append(later.T @ later + earlier.T @ earlier)
-            pieces.append(later.T @ earlier + earlier.T @ later)
-        return pieces
+            penalties.append(later.T @ later + earlier.T @ earlier)
+            penalties.append(later.T @ earlier + earlier.T @ later)
+        return penalties
 
     def multipliers(self, values: Array) -> Array:
         correlation = values[:, 1:] ** self._gaps[0]

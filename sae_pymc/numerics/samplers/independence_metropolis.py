@@ -158,7 +158,7 @@ class _Pool:
                 break
         return weights
 
-    def excess(self, proposal: Proposal) -> Array:
+    def importance_ratio(self, proposal: Proposal) -> Array:
         """The ratio of the normalised target to a proposal, at each point."""
         log_total = np.logaddexp.reduce(self.log_target - self._log_intensity)
         log_excess = self.log_target - log_total - proposal.log_density(self.points)
@@ -167,14 +167,14 @@ class _Pool:
     def thinning(self, proposal: Proposal) -> int:
         """The thinning that the proposal needs, up to one more than the most allowed.
 
-        A chain leaves a point of excess w with probability E[min(1/w, 1/w')], w' following the
-        target (Liu 1996), and the length of its stays sets the autocorrelation time.
+        A chain leaves a point of importance ratio w with probability E[min(1/w, 1/w')], w'
+        following the target (Liu 1996), and the length of its stays sets the autocorrelation time.
         """
-        excess = self.excess(proposal)
-        order = np.argsort(excess)
-        excess, weights = excess[order], self.weights()[order]
-        proposed = weights / excess
-        leaves = np.cumsum(weights) / excess + np.cumsum(proposed[::-1])[::-1] - proposed
+        ratio = self.importance_ratio(proposal)
+        order = np.argsort(ratio)
+        ratio, weights = ratio[order], self.weights()[order]
+        proposed = weights / ratio
+        leaves = np.cumsum(weights) / ratio + np.cumsum(proposed[::-1])[::-1] - proposed
         worst = np.cumsum(weights) > 0.95
         stays, weights = 1 - np.clip(leaves[worst], 1e-9, 1), weights[worst] / weights[worst].sum()
         for thinning in range(1, MOST_THINNING + 1):
@@ -212,24 +212,24 @@ def _adapt(density: LogDensity, fitted: Proposal, pool: _Pool, run: Run) -> Prop
     served = True
     for finished in range(1, MOST_ROUNDS + 1):
         # Stressing the points that the mixture serves worst makes it err on the wide side.
-        excess = pool.excess(fitted)
-        weights = pool.weights(least_effective=10 * size) * np.clip(excess, 1, 25) ** 0.5
+        ratio = pool.importance_ratio(fitted)
+        weights = pool.weights(least_effective=10 * size) * np.clip(ratio, 1, 25) ** 0.5
         weights /= weights.sum()
         room = min(MOST_COMPONENTS, 1 / np.sum(weights**2) / (5 * size))
         if (thinning > 2 or not served) and len(fitted.shares) < room:
-            shortfall = weights * np.minimum(excess, 100) + 1e-100
+            shortfall = weights * np.minimum(ratio, 100) + 1e-100
             gaps = run.rng.choice(len(shortfall), 2, replace=False, p=shortfall / shortfall.sum())
             fitted = fitted.joined(_around(pool.points[gaps], fitted), 0.2)
         fitted = fitted.refitted(*_condensed(pool.points, weights, 400 * size, run.rng))
         proposal = defended(fitted)
         # Searching around the worst served points follows a curved tail outwards.
-        frontier = pool.points[np.argsort(pool.excess(proposal))[-4:]]
+        frontier = pool.points[np.argsort(pool.importance_ratio(proposal))[-4:]]
         search = _around(frontier, fitted).widened(1.3, 4.0)
         pool.extend(density, proposal.joined(search, 0.35), count, run)
         spent += count
         thinning = pool.thinning(proposal)
         run.report(0.3 * finished / MOST_ROUNDS)
-        served = pool.excess(proposal).max() < 5 * thinning
+        served = pool.importance_ratio(proposal).max() < 5 * thinning
         if served and thinning <= 2 and finished >= (2 if len(fitted.shares) == 1 else 4):
             break
         if finished >= (4 if served else 8) and spent > 0.5 * thinning * max(run.total, 2000):
@@ -267,32 +267,33 @@ def _run_chains(
     state, length = first.copy(), WARM_UP + run.draws
     stretch = 1 if walk else max(1, 4 * BATCH // (thinning * run.chains))
     kept = np.empty((run.chains, length, first.shape[1]))
-    excess = density(state) - proposal.log_density(state)
+    ratio = density(state) - proposal.log_density(state)
     for begin in range(0, length, stretch):
         steps = min(stretch, length - begin) * thinning
         points = proposal.draw(run.chains * steps, run.rng)
         offered = (density(points) - proposal.log_density(points)).reshape(run.chains, steps)
-        # A proposal is accepted if the log excess of the chain's state is below its threshold.
+        # A proposal is accepted if the log importance ratio of the chain's state is below its
+        # threshold.
         thresholds = offered + run.rng.standard_exponential(offered.shape)
         for chain, own in enumerate(points.reshape(run.chains, steps, -1)):
-            visited, excess[chain] = _accepted(excess[chain], offered[chain], thresholds[chain])
+            visited, ratio[chain] = _accepted(ratio[chain], offered[chain], thresholds[chain])
             path = np.vstack([own, state[chain]])[visited[thinning - 1 :: thinning]]
             kept[chain, begin : begin + stretch], state[chain] = path, path[-1]
         if walk:
             state, values = _walk(density, proposal, state, run.rng)
-            excess = values - proposal.log_density(state)
+            ratio = values - proposal.log_density(state)
         run.report(0.3 + 0.7 * begin / length)
     return kept[:, WARM_UP:]
 
 
 def _accepted(current: float, offered: Array, thresholds: Array) -> tuple[list[int], float]:
-    """Which proposal the chain holds after each step (-1: its first state), and its last excess."""
+    """Which proposal the chain holds after each step (-1: its first state), and its last ratio."""
     held, visited, current = -1, [], float(current)
-    for index, (excess, threshold) in enumerate(
+    for index, (ratio, threshold) in enumerate(
         zip(offered.tolist(), thresholds.tolist(), strict=True)
     ):
         if threshold > current:
-            held, current = index, excess
+            held, current = index, ratio
         visited.append(held)
     return visited, current
 

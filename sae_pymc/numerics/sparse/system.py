@@ -2,7 +2,7 @@
 
     p(x) ∝ exp(-½ x'Hx + score'x)    on  A x = 0,    times  N(figures; B x, S)
 
-H is a sum of fixed sparse pieces, each times a multiplier, plus Z' diag(weights) Z. Everything
+H is a sum of fixed sparse summands, each times a multiplier, plus Z' diag(weights) Z. Everything
 comes from one factorisation L D L' of the bordered matrix::
 
         [ H  A'  B' ]
@@ -60,7 +60,7 @@ class System:
 
     Parameters
     ----------
-    pieces
+    summands
         Symmetric matrices, of which H is a linear combination.
     dense
         How many variables at the end of x are linked to most others, as coefficients are.
@@ -80,7 +80,7 @@ class System:
 
     def __init__(
         self,
-        pieces: Sequence[sparse.sparray],
+        summands: Sequence[sparse.sparray],
         *,
         dense: int = 0,
         constraints: sparse.csr_array | None = None,
@@ -91,13 +91,13 @@ class System:
         most_entries: float | None = None,
     ) -> None:
         most_entries = affordable_entries() if most_entries is None else most_entries
-        self.size, self.design = pieces[0].shape[0], design
+        self.size, self.design = summands[0].shape[0], design
         nothing = sparse.csr_array((0, self.size))
         constraints = nothing if constraints is None else constraints
         border = sparse.vstack([constraints, nothing if figures is None else figures], "csr")
         self.figure_rows = self.size + np.arange(constraints.shape[0], border.shape[0])
 
-        linked = [*pieces, *([] if links is None else [links])]
+        linked = [*summands, *([] if links is None else [links])]
         if design is not None:
             linked.append(abs(design).T @ abs(design))
         inner = sparse.csr_array(sum(abs(matrix) for matrix in linked))
@@ -105,11 +105,11 @@ class System:
         order = np.insert(order, len(order) - last, self.figure_rows)
         whole = sparse.block_array([[inner, border.T], [border, None]], format="csr")
         self.pattern = Pattern.of(whole, order, most_entries)
-        self._assemble = self._assembly(pieces, border)
+        self._assemble = self._assembly(summands, border)
 
-    def _assembly(self, pieces: Sequence[sparse.sparray], border: sparse.csr_array) -> LinearMap:
+    def _assembly(self, summands: Sequence[sparse.sparray], border: sparse.csr_array) -> LinearMap:
         """The map from (multipliers, 1, S) to the lower triangle of K."""
-        lower = [sparse.tril(piece, format="coo") for piece in pieces]
+        lower = [sparse.tril(summand, format="coo") for summand in summands]
         edge, figures = border.tocoo(), self.figure_rows
         parts = [(each.row, each.col, each.data) for each in lower]
         parts += [(self.size + edge.row, edge.col, edge.data)]
@@ -177,10 +177,10 @@ class System:
         count = len(multipliers) if weights is None else len(np.atleast_2d(weights))
         count = max(count, len(multipliers))
         width = 1 if count == 1 else WIDTH
-        pieces, pattern = multipliers.shape[1], self.pattern
-        inputs = np.ones((count, pieces + 1 + len(self.figure_rows)))
-        inputs[:, :pieces] = multipliers
-        inputs[:, pieces + 1 :] = 0 if figure_variance is None else figure_variance
+        summands, pattern = multipliers.shape[1], self.pattern
+        inputs = np.ones((count, summands + 1 + len(self.figure_rows)))
+        inputs[:, :summands] = multipliers
+        inputs[:, summands + 1 :] = 0 if figure_variance is None else figure_variance
         values = self._assemble(pack(inputs, width))
         if weights is not None:
             weights = np.broadcast_to(weights, (count, weights.shape[-1]))
@@ -189,7 +189,7 @@ class System:
             values, pattern.start, pattern.rows, pattern.update_start, pattern.updates,
             aligned_zeros(len(pattern.order), width), (0,) * width,
         )  # fmt: skip
-        return Factor(self, values, inputs[:, pieces + 1 :])
+        return Factor(self, values, inputs[:, summands + 1 :])
 
 
 def _elimination_order(

@@ -11,7 +11,7 @@ from scipy import special
 
 from sae_pymc._runtime.threads import map_threads
 from sae_pymc._types import Array, Mask
-from sae_pymc.errors import InputError, figure, listing
+from sae_pymc.errors import InputError, listing, rounded
 from sae_pymc.results.checks import agreement
 from sae_pymc.results.checks.agreement import Z_95
 from sae_pymc.results.checks.comparison import loo_residuals
@@ -90,7 +90,7 @@ class Diagnostics:
         for check in self.checks.itertuples():
             lines += [f"{check.Index.capitalize()}: {check.status}", paragraph(check.finding)]
             if check.Index in self.tables:
-                table = self.tables[check.Index].to_string(float_format=lambda x: figure(x, 4))
+                table = self.tables[check.Index].to_string(float_format=lambda x: rounded(x, 4))
                 lines.append(textwrap.indent(table, "    "))
             if check.reading:
                 lines.append(paragraph(f"({check.reading})"))
@@ -259,7 +259,7 @@ def _bias(record: Record, table: pd.DataFrame) -> Check:
         return judged(line.slope, line.p_value, f"The {slope}")
     gap = estimate.mean() - direct.mean()
     level = (
-        f"model runs {figure(abs(gap), 2)} {'higher' if gap > 0 else 'lower'} than the direct "
+        f"model runs {rounded(abs(gap), 2)} {'higher' if gap > 0 else 'lower'} than the direct "
         "estimates on average"
     )
     first, second = (level, slope) if line.level_is_worse else (slope, level)

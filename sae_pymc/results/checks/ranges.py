@@ -3,7 +3,7 @@
 import numpy as np
 
 from sae_pymc._types import Array
-from sae_pymc.errors import figure, listing
+from sae_pymc.errors import listing, rounded
 from sae_pymc.results.checks.finding import Finding
 from sae_pymc.results.checks.survey import some_draws
 from sae_pymc.results.record import Record
@@ -48,7 +48,7 @@ def outside_range(record: Record) -> Finding:
     also = f", and so do {estimates:,} estimates" if estimates else ""
     text = (
         f"The data {plain}, but {len(flagged):,} of {len(outside):,} intervals leave that range, "
-        f"as far as {figure(furthest)}{also}: {listing(worst, 3)}. {remedy}"
+        f"as far as {rounded(furthest)}{also}: {listing(worst, 3)}. {remedy}"
     )
     return Finding(text, bool(serious))
 

@@ -6,7 +6,7 @@
 import numpy as np
 
 from sae_pymc._types import Array
-from sae_pymc.errors import figure
+from sae_pymc.errors import rounded
 from sae_pymc.results.record import Record
 
 _DRAWS = 200
@@ -77,9 +77,9 @@ def _overall_gap(record: Record, draws: Array, direct: Array, se: Array, subject
             worst = score
             message = [
                 f"The model runs {'above' if gap > 0 else 'below'} its own survey. Over the "
-                f"sampled areas{words}, its estimates{subject} average {figure(modelled.mean())} "
-                f"and the survey's {figure(surveyed)}, with a standard error of "
-                f"{figure(np.sqrt(noise), 2)}. {_advice(record)}"
+                f"sampled areas{words}, its estimates{subject} average {rounded(modelled.mean())} "
+                f"and the survey's {rounded(surveyed)}, with a standard error of "
+                f"{rounded(np.sqrt(noise), 2)}. {_advice(record)}"
             ]
     return message
 

@@ -10,8 +10,8 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from sae_pymc._types import Array
-from sae_pymc.errors import figure
-from sae_pymc.results.figures import canvas, maps
+from sae_pymc.errors import rounded
+from sae_pymc.results.plotting import canvas, maps
 
 _GRID = 1600
 """Points along the longer side: twice a screen's pixels, so that rounding does not show."""
@@ -77,6 +77,6 @@ def colouring(area_map: maps.AreaMap, values: pd.Series, limits: tuple[float, fl
     return Colouring(
         fills,
         ", ".join(to_hex(colour) for colour in palette(np.linspace(0, 1, 11))),
-        [(round(100 * float(scale(tick)), 1), figure(round(tick, 12), 6)) for tick in ticks],
+        [(round(100 * float(scale(tick)), 1), rounded(round(tick, 12), 6)) for tick in ticks],
         not np.isfinite(by_shape).all(),
     )

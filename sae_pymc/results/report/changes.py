@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from sae_pymc.errors import InputError
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.results.change import change
-from sae_pymc.results.figures import canvas, maps, plots
+from sae_pymc.results.plotting import canvas, maps, plots
 from sae_pymc.results.record import Record
 from sae_pymc.results.report import pictures
 from sae_pymc.results.report import table as report_table

@@ -14,8 +14,8 @@ from matplotlib import style
 
 from sae_pymc.results.checks.diagnostics import Diagnostics, survey_weights
 from sae_pymc.results.estimates import estimates
-from sae_pymc.results.figures import maps
 from sae_pymc.results.moments import parameter_moments
+from sae_pymc.results.plotting import maps
 from sae_pymc.results.record import Record
 from sae_pymc.results.report import methods, pictures
 from sae_pymc.results.report import table as report_table

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from sae_pymc._types import Array
 from sae_pymc.errors import warning_filters
-from sae_pymc.results.figures import canvas, maps, plots
+from sae_pymc.results.plotting import canvas, maps, plots
 from sae_pymc.results.record import Record
 from sae_pymc.results.report import atlas
 from sae_pymc.results.report.views import INDICATOR, View

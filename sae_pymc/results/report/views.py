@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_pymc.inputs.areas import AreaTable
-from sae_pymc.results.figures import series
+from sae_pymc.results.plotting import series
 from sae_pymc.results.selection import in_order, label_text, place_column, time_column
 
 INDICATOR = "indicator"

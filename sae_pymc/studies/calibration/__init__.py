@@ -107,7 +107,9 @@ def _ranks(design: Design, draws: int, method: str, rng: np.random.Generator) ->
         values = np.vstack([np.ravel(true), samples[name].reshape(len(samples[name]), -1)])
         width = values.shape[1]
         chosen = np.unique(np.linspace(0, width - 1, _MOST_ELEMENTS).astype(int))
-        quantities = {name + f"[{index}]" * (width > 1): values[:, index] for index in chosen}
+        quantities = {
+            (f"{name}[{index}]" if width > 1 else name): values[:, index] for index in chosen
+        }
         if width > _MOST_ELEMENTS:
             quantities[f"sum of {name}"] = values.sum(1)
             quantities[f"sum of squares of {name}"] = ((values - values.mean(0)) ** 2).sum(1)

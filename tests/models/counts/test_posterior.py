@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 import sae_pymc as sae
 from sae_pymc.hierarchy.specification import origin_of
 from sae_pymc.models.counts.families import FAMILIES
-from sae_pymc.models.counts.sampling.chain import Walkers
+from sae_pymc.models.counts.sampling.chain import Chains
 from tests import ROOT, dense_terms
 from tests.agreement import assert_fits_agree, assert_mean, assert_same_distribution
 from tests.models.counts.cases import DISEASE, PAIRS, POLL, disease_counts, poll
@@ -119,29 +119,29 @@ def weighted_with_figures():
 )
 def test_the_chain_moves_by_the_gradient_and_keeps_its_place_when_retuned(model):
     mode = origin_of(model()).specification.arrays.posterior().mode
-    walkers = Walkers(mode, np.random.default_rng(1))
-    stand_in, whitening, scores = walkers.stand_in, walkers.whitening, walkers.scores
-    direction = 1e-5 * walkers.rng.standard_normal(scores.shape)
+    chains = Chains(mode, np.random.default_rng(1))
+    approximation, whitening, scores = chains.approximation, chains.whitening, chains.scores
+    direction = 1e-5 * chains.rng.standard_normal(scores.shape)
     ahead, behind = (
-        stand_in.remainder(whitening.offsets(scores + sign * direction), whitening.parameters)
+        approximation.remainder(whitening.offsets(scores + sign * direction), whitening.parameters)
         for sign in (1, -1)
     )
-    gradient = whitening.pulled_back(stand_in.gradient(walkers.offsets, whitening.parameters))
+    gradient = whitening.pulled_back(approximation.gradient(chains.offsets, whitening.parameters))
     np.testing.assert_allclose((gradient * direction).sum(0), (ahead - behind) / 2, atol=1e-8)
 
-    before = walkers.latent
-    walkers.retune(stand_in, walkers.proposal)
-    np.testing.assert_allclose(walkers.latent, before, atol=1e-7)
-    np.testing.assert_allclose(stand_in.model.field.constraints @ before, 0, atol=1e-9)
+    before = chains.latent
+    chains.retune(approximation, chains.proposal)
+    np.testing.assert_allclose(chains.latent, before, atol=1e-7)
+    np.testing.assert_allclose(approximation.model.field.constraints @ before, 0, atol=1e-9)
 
 
-def test_a_variance_too_small_to_compute_with_cannot_trap_a_walker():
+def test_a_variance_too_small_to_compute_with_cannot_trap_a_chain():
     model = sae.binomial(**poll(), **POLL)
     mode = origin_of(model).specification.arrays.posterior().mode
     points = mode.point - np.random.default_rng(1).uniform(20, 150, (400, 3))
     with np.errstate(all="ignore"):
-        far_out = mode.stand_in.log_marginal(points)
-    assert not np.any(far_out > mode.stand_in.log_marginal(mode.point[None]) - 10)
+        far_out = mode.approximation.log_marginal(points)
+    assert not np.any(far_out > mode.approximation.log_marginal(mode.point[None]) - 10)
 
 
 def test_an_uncertain_figure_reweights_the_plain_posterior():

@@ -1,6 +1,6 @@
 """The Markov chain: Hamiltonian moves of z given θ, and Metropolis moves of θ given z.
 
-`stand_in` explains the coordinates. Both moves are accepted or rejected by the true posterior,
+`approximation` explains the coordinates. Both moves are accepted or rejected by the true posterior,
 and everything that is tuned is frozen before the first kept draw.
 """
 
@@ -10,14 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from sae_pymc._types import Array
+from sae_pymc.models.counts.sampling.approximation import (
+    CHAINS,
+    LaplaceApproximation,
+    Whitening,
+    copy_chains,
+)
 from sae_pymc.models.counts.sampling.expansions import Averages, Mode
-from sae_pymc.models.counts.sampling.proposal import Proposal
-from sae_pymc.models.counts.sampling.stand_in import WALKERS, StandIn, Whitening, copy_walkers
+from sae_pymc.models.counts.sampling.proposal import SkewedProposal
 from sae_pymc.numerics.run import Run
 
 _QUARTER_TURN = np.pi / 2
 _STAGES = (15, 25, 40, 60)
-"""The iterations between changes of the stand-in. The last is repeated while θ still drifts."""
+"""The iterations between changes of the approximation. The last is repeated while θ drifts."""
 _MOST_REPEATS = 6
 _TRIAL = 80
 _LATENT_ACCEPTANCE, _PARAMETER_ACCEPTANCE = 0.85, 0.35
@@ -25,10 +30,10 @@ _AMPLE_ACCEPTANCE = 0.85  # of θ, at which one move in each iteration is enough
 _SHORTEST_STEP = _QUARTER_TURN / 64
 _CAREFUL_SHARE = 0.1
 """How often the steps are a quarter as long, to reach where a zero count makes a steep wall."""
-_LONGEST_MEMORY = 2.2
+_LONGEST_AUTOCORRELATION_TIME = 2.2
 """The autocorrelation time of the kept draws. Beyond it, chance alone takes R-hat over 1.01."""
 _MOST_THINNING = 12
-_MOST_OFFERS = 32
+_MOST_PROPOSALS = 32
 
 
 @dataclass(frozen=True)
@@ -40,16 +45,16 @@ class Sample:
     stats: dict[str, Array]
 
 
-class Offer(NamedTuple):
-    """A point θ for each walker, with its scores and log density under the `Proposal`."""
+class ProposedPoints(NamedTuple):
+    """A point θ for each chain, with its scores and log density under the `SkewedProposal`."""
 
     whitening: Whitening
     scores: Array
     log_density: Array
 
 
-class Walkers:
-    """`WALKERS` independent chains that move in step and share their tuning.
+class Chains:
+    """`CHAINS` independent chains that move in step and share their tuning.
 
     Attributes
     ----------
@@ -61,18 +66,19 @@ class Walkers:
         That of the recent moves of θ.
     drift
         How the coefficients' z follow θ. A larger variance lowers a rare trait's intercept, which
-        the stand-in cannot know.
+        the approximation cannot know.
     """
 
     def __init__(self, mode: Mode, rng: np.random.Generator) -> None:
         self.rng, self.step, self.angle = rng, _QUARTER_TURN / 3, _QUARTER_TURN / 2
         self.acceptance = _PARAMETER_ACCEPTANCE
-        points = rng.multivariate_normal(mode.point, mode.covariance, WALKERS, method="cholesky")
-        points[~np.isfinite(mode.stand_in.log_marginal(points))] = mode.point
-        self._hold(mode.stand_in, Proposal.normal(mode.point, mode.covariance), points)
+        points = rng.multivariate_normal(mode.point, mode.covariance, CHAINS, method="cholesky")
+        points[~np.isfinite(mode.approximation.log_marginal(points))] = mode.point
+        self._hold(mode.approximation, SkewedProposal.normal(mode.point, mode.covariance), points)
         self.drift = np.zeros((len(self.coefficient_steps), len(mode.point)))
-        self._place(np.zeros((len(self.stand_in.system.is_variable), WALKERS)))
-        # The stand-in has mass where a zero count leaves none, so start no further than is safe.
+        self._place(np.zeros((len(self.approximation.system.is_variable), CHAINS)))
+        # The approximation has mass where a zero count leaves none, so start no further than is
+        # safe.
         least = self.remainder - 3 - np.sqrt(len(self.scores))
         scores = rng.standard_normal(self.scores.shape)
         for _ in range(60):
@@ -81,32 +87,34 @@ class Walkers:
                 break
             scores = scores * np.where(safe, 1, 0.7)
 
-    def _hold(self, stand_in: StandIn, proposal: Proposal, points: Array) -> None:
-        self.stand_in, self.proposal = stand_in, proposal
-        self.coefficient_steps = stand_in.steps[stand_in.model.field.coefficients]
-        (self.whitening,), scores = Whitening.each(stand_in, points), proposal.scores(points)
-        self._held = Offer(self.whitening, scores, proposal.log_density(scores))
-        self._offers: list[Offer] = []
+    def _hold(
+        self, approximation: LaplaceApproximation, proposal: SkewedProposal, points: Array
+    ) -> None:
+        self.approximation, self.proposal = approximation, proposal
+        self.coefficient_steps = approximation.steps[approximation.model.field.coefficients]
+        (self.whitening,), scores = Whitening.each(approximation, points), proposal.scores(points)
+        self._held = ProposedPoints(self.whitening, scores, proposal.log_density(scores))
+        self._waiting: list[ProposedPoints] = []
 
     @property
     def latent(self) -> Array:
-        return self.stand_in.expansion.centre[:, None] + self.offsets
+        return self.approximation.expansion.centre[:, None] + self.offsets
 
     def _place(self, scores: Array) -> None:
         self.scores, self.offsets = scores, self.whitening.offsets(scores)
-        self.remainder = self.stand_in.remainder(self.offsets, self.whitening.parameters)
+        self.remainder = self.approximation.remainder(self.offsets, self.whitening.parameters)
 
-    def retune(self, stand_in: StandIn, proposal: Proposal) -> None:
-        """Change the coordinates and the proposal, and leave each walker where it is."""
-        offsets = self.latent - stand_in.expansion.centre[:, None]
-        self._hold(stand_in, proposal, self.whitening.points)
+    def retune(self, approximation: LaplaceApproximation, proposal: SkewedProposal) -> None:
+        """Change the coordinates and the proposal, and leave each chain where it is."""
+        offsets = self.latent - approximation.expansion.centre[:, None]
+        self._hold(approximation, proposal, self.whitening.points)
         self._place(self.whitening.scores_for(offsets, self.rng.standard_normal(self.scores.shape)))
 
     def _decide(self, log_ratio: Array, scores: Array, offsets: Array, remainder: Array) -> Array:
-        """Move the walkers that Metropolis's rule accepts. A ratio of NaN is a rejection."""
-        accepted = log_ratio > -self.rng.standard_exponential(WALKERS)
-        copy_walkers(self.scores, scores, accepted)
-        copy_walkers(self.offsets, offsets, accepted)
+        """Move the chains that Metropolis's rule accepts. A ratio of NaN is a rejection."""
+        accepted = log_ratio > -self.rng.standard_exponential(CHAINS)
+        copy_chains(self.scores, scores, accepted)
+        copy_chains(self.offsets, offsets, accepted)
         self.remainder[accepted] = remainder[accepted]
         return accepted
 
@@ -126,50 +134,52 @@ class Walkers:
         energy = _squares(state.real) + _squares(state.imag)
         state *= np.exp(-0.5j * angle)
         for remaining in reversed(range(steps)):
-            gradient = self.stand_in.gradient(whitening.offsets(state.real), whitening.parameters)
+            gradient = self.approximation.gradient(
+                whitening.offsets(state.real), whitening.parameters
+            )
             state.imag += angle * whitening.pulled_back(gradient)
             state *= np.exp((-1j if remaining else -0.5j) * angle)
         scores = np.ascontiguousarray(state.real)
         offsets = whitening.offsets(scores)
-        remainder = self.stand_in.remainder(offsets, whitening.parameters)
+        remainder = self.approximation.remainder(offsets, whitening.parameters)
         energy -= _squares(scores) + _squares(state.imag)
         return self._decide(remainder - self.remainder + energy / 2, scores, offsets, remainder)
 
-    def _offer(self) -> Offer:
+    def _propose(self) -> ProposedPoints:
         """The next proposal of θ. Independent ones are factorised many at a time."""
         local = self.angle < _QUARTER_TURN
-        if local or not self._offers:
+        if local or not self._waiting:
             if local:
                 points, scores = self.proposal.step(self._held.scores, self.angle, self.rng)
             else:
-                count = min(self.stand_in.system.points_per_block, _MOST_OFFERS * WALKERS)
+                count = min(self.approximation.system.points_per_block, _MOST_PROPOSALS * CHAINS)
                 points, scores = self.proposal.draw(count, self.rng)
-            whitenings = Whitening.each(self.stand_in, points)
+            whitenings = Whitening.each(self.approximation, points)
             parts = (
                 np.split(x, len(whitenings)) for x in (scores, self.proposal.log_density(scores))
             )
-            self._offers += map(Offer, whitenings, *parts)
-        return self._offers.pop()
+            self._waiting += map(ProposedPoints, whitenings, *parts)
+        return self._waiting.pop()
 
     def move_parameters(self) -> Array:
         """Propose θ with z held, so that all of x moves along."""
-        held, offer, own = self._held, self._offer(), self.coefficient_steps
+        held, proposed, own = self._held, self._propose(), self.coefficient_steps
         scores = self.scores.copy()
-        scores[own] += self.drift @ (offer.scores - held.scores).T
-        offsets = offer.whitening.offsets(scores)
-        remainder = self.stand_in.remainder(offsets, offer.whitening.parameters)
-        log_ratio = offer.whitening.log_marginal - self.whitening.log_marginal
-        log_ratio += remainder - self.remainder + held.log_density - offer.log_density
+        scores[own] += self.drift @ (proposed.scores - held.scores).T
+        offsets = proposed.whitening.offsets(scores)
+        remainder = self.approximation.remainder(offsets, proposed.whitening.parameters)
+        log_ratio = proposed.whitening.log_marginal - self.whitening.log_marginal
+        log_ratio += remainder - self.remainder + held.log_density - proposed.log_density
         log_ratio += (_squares(self.scores[own]) - _squares(scores[own])) / 2
         log_ratio[np.isinf(log_ratio)] = -np.inf
         accepted = self._decide(log_ratio, scores, offsets, remainder)
-        self.whitening.take(offer.whitening, accepted)
-        held.scores[accepted] = offer.scores[accepted]
-        held.log_density[accepted] = offer.log_density[accepted]
+        self.whitening.take(proposed.whitening, accepted)
+        held.scores[accepted] = proposed.scores[accepted]
+        held.log_density[accepted] = proposed.log_density[accepted]
         return accepted
 
     def iterate(self, tuning: float = 0.0) -> tuple[Array, Array]:
-        """One move of each kind, and each walker's acceptance. ``tuning`` is the learning rate."""
+        """One move of each kind, and each chain's acceptance. ``tuning`` is the learning rate."""
         of_latent = self.move_latent()
         # A move of θ costs about as much as three leapfrog steps, and θ is the slower to mix.
         least = 1 if self.acceptance > _AMPLE_ACCEPTANCE else 2
@@ -189,42 +199,44 @@ def _squares(values: Array) -> Array:
 
 
 def sample(mode: Mode, run: Run) -> Sample:
-    """Warm up, and then draw ``run.total`` times. The walkers' draws are laid end to end."""
-    length = -(-run.total // WALKERS)
-    points = np.empty((WALKERS, length, len(mode.point)))
-    latent = np.empty((WALKERS, length, mode.stand_in.system.size))
-    rates = np.zeros((2, WALKERS, length))
+    """Warm up, and then draw ``run.total`` times. The chains' draws are laid end to end."""
+    length = -(-run.total // CHAINS)
+    points = np.empty((CHAINS, length, len(mode.point)))
+    latent = np.empty((CHAINS, length, mode.approximation.system.size))
+    rates = np.zeros((2, CHAINS, length))
     with np.errstate(all="ignore"):  # a proposal may overflow, and is then rejected
-        walkers = Walkers(mode, run.rng)
-        _warm_up(walkers, run)
-        thinning = _choose_thinning(walkers)
+        chains = Chains(mode, run.rng)
+        _warm_up(chains, run)
+        thinning = _choose_thinning(chains)
         for draw in range(length):
             for _ in range(thinning):
-                rates[:, :, draw] += walkers.iterate()
-            points[:, draw], latent[:, draw] = walkers.whitening.points, walkers.latent.T
+                rates[:, :, draw] += chains.iterate()
+            points[:, draw], latent[:, draw] = chains.whitening.points, chains.latent.T
             run.report(0.2 + 0.7 * draw / length)
     of_latent, of_parameters = rates.reshape(2, -1)[:, : run.total] / thinning
     return Sample(
-        points.reshape(WALKERS * length, -1)[: run.total],
-        latent.reshape(WALKERS * length, -1)[: run.total],
+        points.reshape(CHAINS * length, -1)[: run.total],
+        latent.reshape(CHAINS * length, -1)[: run.total],
         {"acceptance_rate": of_latent, "parameter_acceptance_rate": of_parameters},
     )
 
 
-def _warm_up(walkers: Walkers, run: Run) -> None:
+def _warm_up(chains: Chains, run: Run) -> None:
     for stage, length in enumerate([*_STAGES, *[_STAGES[-1]] * _MOST_REPEATS]):
-        averages, visited, coefficients = Averages(walkers.stand_in), [], []
+        averages, visited, coefficients = Averages(chains.approximation), [], []
         for iteration in range(length):
-            walkers.iterate(tuning=2 / np.sqrt(1 + iteration + 4 * stage))
+            chains.iterate(tuning=2 / np.sqrt(1 + iteration + 4 * stage))
             if iteration >= length // 5:
-                averages.add(walkers.offsets, walkers.whitening.parameters)
-                visited.append(walkers.whitening.points.copy())
-                coefficients.append(walkers.scores[walkers.coefficient_steps].T)
+                averages.add(chains.offsets, chains.whitening.parameters)
+                visited.append(chains.whitening.points.copy())
+                coefficients.append(chains.scores[chains.coefficient_steps].T)
         points = np.concatenate(visited)
-        drifted = np.abs(np.median(walkers.proposal.scores(points), axis=0)).max() > 0.6
-        proposal = walkers.proposal.refitted(points)
-        walkers.drift = _slopes(np.concatenate(coefficients), proposal.scores(points))
-        walkers.retune(StandIn(walkers.stand_in.model, averages.expansion()), proposal)
+        drifted = np.abs(np.median(chains.proposal.scores(points), axis=0)).max() > 0.6
+        proposal = chains.proposal.refitted(points)
+        chains.drift = _slopes(np.concatenate(coefficients), proposal.scores(points))
+        chains.retune(
+            LaplaceApproximation(chains.approximation.model, averages.expansion()), proposal
+        )
         run.report(0.15 * min(1, (stage + 1) / len(_STAGES)))
         if stage + 1 >= len(_STAGES) and not drifted:
             return
@@ -239,24 +251,24 @@ def _slopes(responses: Array, covariates: Array) -> Array:
     return slopes * np.clip(1 - 2 * noise / np.maximum(slopes**2, 1e-300), 0, 1)
 
 
-def _choose_thinning(walkers: Walkers) -> int:
-    """Finish the tuning, and thin by how long θ, the coefficients and their spreads remember."""
+def _choose_thinning(chains: Chains) -> int:
+    """Finish the tuning, and thin by the longest autocorrelation time of θ and the coefficients."""
     traces = []
     for iteration in range(_TRIAL):
-        walkers.iterate(tuning=1 / np.sqrt(10 + iteration))
-        coefficients = walkers.latent[walkers.stand_in.model.field.coefficients].T
-        traces.append(np.hstack([walkers.proposal.scores(walkers.whitening.points), coefficients]))
+        chains.iterate(tuning=1 / np.sqrt(10 + iteration))
+        coefficients = chains.latent[chains.approximation.model.field.coefficients].T
+        traces.append(np.hstack([chains.proposal.scores(chains.whitening.points), coefficients]))
     values = np.array(traces)
     distances = np.abs(values - np.median(values, axis=(0, 1)))
-    memory = _autocorrelation_time(np.concatenate([values, distances], axis=2)).max()
+    longest = _autocorrelation_time(np.concatenate([values, distances], axis=2)).max()
     # Thinning an autoregression by k raises its lag-one correlation to the power k.
-    correlation = max((memory - 1) / (memory + 1), 1e-3)
-    allowed = (_LONGEST_MEMORY - 1) / (_LONGEST_MEMORY + 1)
+    correlation = max((longest - 1) / (longest + 1), 1e-3)
+    allowed = (_LONGEST_AUTOCORRELATION_TIME - 1) / (_LONGEST_AUTOCORRELATION_TIME + 1)
     return int(np.clip(np.ceil(np.log(allowed) / np.log(correlation)), 1, _MOST_THINNING))
 
 
 def _autocorrelation_time(values: Array) -> Array:
-    """Of each quantity in (iterations, walkers, quantities), summed until the lags die out."""
+    """Of each quantity in (iterations, chains, quantities), summed until the lags die out."""
     centred = values - values.mean((0, 1))
     variance = np.maximum(np.mean(centred**2, (0, 1)), 1e-300)
     lags = range(1, len(values) // 2)

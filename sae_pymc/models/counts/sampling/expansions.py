@@ -8,7 +8,7 @@ from scipy import sparse
 from sae_pymc._types import Array
 from sae_pymc.errors import InputError
 from sae_pymc.models.counts.latent import LatentModel
-from sae_pymc.models.counts.sampling.stand_in import Expansion, StandIn
+from sae_pymc.models.counts.sampling.approximation import Expansion, LaplaceApproximation
 from sae_pymc.numerics.samplers.independence_metropolis import climb
 
 _FIRST_VARIANCE = 0.25
@@ -19,9 +19,9 @@ _TOLERANCE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """The stand-in at the mode of x, and the mode and covariance of θ under it."""
+    """The approximation at the mode of x, and the mode and covariance of θ under it."""
 
-    stand_in: StandIn
+    approximation: LaplaceApproximation
     point: Array
     covariance: Array
 
@@ -37,11 +37,13 @@ def find_mode(model: LatentModel) -> Mode:
     latent, point = np.zeros(model.field.size), model.parameters.start(_FIRST_VARIANCE)
     settled, fixed_seed = False, np.random.default_rng(0)
     for iteration in range(_MOST_ITERATIONS):
-        stand_in = StandIn(model, _newton(model, latent, predictor, point, iteration > 0))
-        point, covariance = climb(stand_in.log_marginal, point, fixed_seed)
+        approximation = LaplaceApproximation(
+            model, _newton(model, latent, predictor, point, iteration > 0)
+        )
+        point, covariance = climb(approximation.log_marginal, point, fixed_seed)
         if settled:
             break
-        latent = latent + stand_in.given(point[None])[0].mean()[0]
+        latent = latent + approximation.given(point[None])[0].mean()[0]
         if not np.isfinite(latent).all():
             raise InputError(
                 "The posterior cannot be computed for these data. Check that the priors, and any "
@@ -50,7 +52,7 @@ def find_mode(model: LatentModel) -> Mode:
         step = model.predictor.at(latent) - predictor
         predictor = predictor + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         settled = iteration > 0 and np.abs(step).max() < _TOLERANCE
-    return Mode(stand_in, point, covariance)
+    return Mode(approximation, point, covariance)
 
 
 def _newton(
@@ -88,18 +90,18 @@ class Averages:
     the mode has neither where counts are small, because the likelihood is skewed there.
     """
 
-    def __init__(self, stand_in: StandIn) -> None:
-        self._stand_in, self._count = stand_in, 0
+    def __init__(self, approximation: LaplaceApproximation) -> None:
+        self._approximation, self._count = approximation, 0
         self._totals: list[Array] = []
 
     def add(self, offsets: Array, parameters: Array) -> None:
-        """Count in one draw of each walker."""
-        model = self._stand_in.model
-        latent = self._stand_in.expansion.centre[:, None] + offsets
+        """Count in one draw of each chain."""
+        model = self._approximation.model
+        latent = self._approximation.expansion.centre[:, None] + offsets
         mean = model.family.mean(model.predictor.offset[:, None] + model.predictor.times(latent))
         values = [latent, mean, model.family.variance(mean)]
         if (figures := model.figures) is not None:
-            cells = self._stand_in.cell_predictor(offsets)
+            cells = self._approximation.cell_predictor(offsets)
             means = figures.cell_means(cells, parameters)
             values += [means, figures.cell_slopes(cells, parameters, means)]
         if self._totals:
@@ -107,7 +109,7 @@ class Averages:
         self._totals, self._count = values, self._count + offsets.shape[1]
 
     def expansion(self) -> Expansion:
-        model = self._stand_in.model
+        model = self._approximation.model
         latent, mean, variance, *cells = (total.sum(1) / self._count for total in self._totals)
         slope, curvature = model.count - model.exposure * mean, model.exposure * variance
         if model.figures is None:

@@ -12,11 +12,11 @@ _FREEDOM = 7.0
 _KNOTS = np.array([-1.9, -1.0, 0.0, 1.0, 1.9])
 _FAR = 1e6
 _ALL_KNOTS = np.array([-_FAR, *_KNOTS, _FAR])
-_OLD_SHARE = 0.1  # keeps a proposal from collapsing on walkers that have hardly moved
+_OLD_SHARE = 0.1  # keeps a proposal from collapsing on chains that have hardly moved
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class SkewedProposal:
     """A t distribution, bent along each axis to follow the skew of a log variance or a logit.
 
     ``quantiles`` is (parameters, knots): where the standard scores `_KNOTS` lie. Between and
@@ -27,20 +27,20 @@ class Proposal:
     correlation: Array
 
     @classmethod
-    def normal(cls, mean: Array, covariance: Array) -> "Proposal":
+    def normal(cls, mean: Array, covariance: Array) -> "SkewedProposal":
         sd = np.sqrt(np.diag(covariance))
         return cls(mean[:, None] + sd[:, None] * _KNOTS, covariance / np.outer(sd, sd))
 
-    def refitted(self, points: Array) -> "Proposal":
+    def refitted(self, points: Array) -> "SkewedProposal":
         """Shaped after ``points``, which are (draws, parameters)."""
         found = np.quantile(points, special.ndtr(_KNOTS), axis=0).T
         median = len(_KNOTS) // 2
         old = self.quantiles + (found - self.quantiles)[:, [median]]
-        bent = Proposal((1 - _OLD_SHARE) * found + _OLD_SHARE * old, self.correlation)
+        bent = SkewedProposal((1 - _OLD_SHARE) * found + _OLD_SHARE * old, self.correlation)
         scores = bent.scores(points)
         products = scores.T @ scores / len(scores) + _OLD_SHARE * self.correlation
         sd = np.sqrt(np.diag(products))
-        return Proposal(bent.quantiles, products / np.outer(sd, sd))
+        return SkewedProposal(bent.quantiles, products / np.outer(sd, sd))
 
     @cached_property
     def _slopes(self) -> Array:

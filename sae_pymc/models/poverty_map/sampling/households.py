@@ -22,7 +22,7 @@ def simulate(
     coefficients: Array,
     cell_effect: Array,
     sd: Array,
-    way_back: tuple[float, float, Array, float],
+    inverse_transform: tuple[float, float, Array, float],
     codes: IntArray,
     shares: Array,
     incomes: Array,
@@ -33,7 +33,7 @@ def simulate(
     ``design`` is (terms, households), ``cell_effect`` (draws, cells) and ``sd`` (draws, areas).
     ``incomes``, (draws, households), comes as standard normals and is left as simulated values.
     """
-    start, step, table, floor = way_back
+    start, step, table, floor = inverse_transform
     result = np.zeros((len(coefficients), len(starts) - 1, len(codes)))
     per_step = 1 / step
     needs_order = np.any((codes >= _GINI) & (codes <= _QUANTILE))

@@ -18,7 +18,7 @@ from scipy import fft, sparse
 from sae_pymc._runtime.compiling import kernel
 from sae_pymc._types import Array, IntArray
 from sae_pymc.models.poverty_map.indicators import AVERAGES, contribution
-from sae_pymc.models.poverty_map.transforms import WayBack
+from sae_pymc.models.poverty_map.transforms import InverseTransform
 
 NODE_WIDTH = 0.35
 """In sds of the error. It leaves 1% of the error's variance within a node."""
@@ -106,7 +106,7 @@ class Tables(NamedTuple):
 
 
 def tables(
-    back: WayBack,
+    back: InverseTransform,
     lines: Array,
     predictors: tuple[float, float],
     sds: tuple[float, float],

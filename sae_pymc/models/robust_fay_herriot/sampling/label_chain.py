@@ -24,7 +24,7 @@ WARM_UP = (40, 50, 60, 60)
 """Sweeps in each stage of the warm-up. The proposal is fitted anew after each but the last."""
 MOST_THINNING = 12
 _CELLS_PER_SWEEP = 16_000  # up to about here, a sweep costs Python's overhead and little else
-_MOST_WALKERS = 16  # in a chain; each needs a warm-up of its own
+_MOST_SHORT_CHAINS = 16  # in a chain; each needs a warm-up of its own
 _ROUNDING = 1e-12  # what is left of a variance that should have become zero, relative to before
 
 
@@ -50,16 +50,18 @@ class LabelChain:
             self._reach = max(0.0, np.max((np.abs(gap) - 3 * np.sqrt(gap_variance)) / heaviest))
 
     def __call__(self, run: Run) -> Draws:
-        """Each chain is a few walkers end to end: on small data many move for the cost of one."""
+        """Each chain is a few short ones end to end: on small data they move at the cost of one."""
         posterior, rng, areas = self.posterior, run.rng, len(self.noise)
         per_chain = int(
             np.clip(
-                min(_CELLS_PER_SWEEP // posterior.width, run.draws) // run.chains, 1, _MOST_WALKERS
+                min(_CELLS_PER_SWEEP // posterior.width, run.draws) // run.chains,
+                1,
+                _MOST_SHORT_CHAINS,
             )
         )
-        walkers, length = per_chain * run.chains, -(-run.draws // per_chain)
+        chains, length = per_chain * run.chains, -(-run.draws // per_chain)
         with np.errstate(all="ignore"):
-            points, labels, proposal, thinning = self._warm_up(walkers, run)
+            points, labels, proposal, thinning = self._warm_up(chains, run)
             kept = np.empty((run.chains, run.draws, points.shape[1]))
             means = np.empty((run.chains, run.draws, areas))
             for draw in range(length):
@@ -72,17 +74,19 @@ class LabelChain:
         parameters = posterior.parameters(kept.reshape(run.total, -1))
         return Draws(parameters | {"area_mean": means.reshape(run.total, areas)})
 
-    def _warm_up(self, walkers: int, run: Run) -> tuple[Array, IntArray, Proposal, int]:
+    def _warm_up(self, chains: int, run: Run) -> tuple[Array, IntArray, Proposal, int]:
         posterior, rng, terms = self.posterior, run.rng, self.posterior.terms
 
         def at_rough_fit(own: Array) -> Array:
             return posterior.evaluate(np.column_stack([np.zeros((len(own), terms)), own]))
 
         proposal = fit_proposal(at_rough_fit, posterior.effects.start, Run(100, 1, rng))
-        offers = proposal.draw(8 * walkers, rng)
+        proposed = proposal.draw(8 * chains, rng)
         # The largest of these are an importance sample without replacement.
-        keys = at_rough_fit(offers) - proposal.log_density(offers) + rng.gumbel(size=len(offers))
-        points = np.column_stack([np.zeros((walkers, terms)), offers[np.argsort(-keys)[:walkers]]])
+        keys = (
+            at_rough_fit(proposed) - proposal.log_density(proposed) + rng.gumbel(size=len(proposed))
+        )
+        points = np.column_stack([np.zeros((chains, terms)), proposed[np.argsort(-keys)[:chains]]])
         given = posterior.given(points, self._reach)
         # With no area in a spike, every region can meet its figure.
         labels = np.maximum(given.labels_at(rng.random(given.residuals.shape)), 1)
@@ -105,18 +109,18 @@ class LabelChain:
         quantiles = self._move_labels(given, labels, rng)
         variance = given.variance_of(labels)
         density = self._log_density(points, given, variance)
-        offers, *ends = proposal.draw(3 * len(points), rng).reshape(3, len(points), -1)
+        proposed, *ends = proposal.draw(3 * len(points), rng).reshape(3, len(points), -1)
         steps = (ends[0] - ends[1]) * 10 ** rng.uniform(-1, 0, (len(points), 1))
         for independent in (True, False):
             own = points[:, terms:]
-            trial = np.column_stack([points[:, :terms], offers if independent else own + steps])
+            trial = np.column_stack([points[:, :terms], proposed if independent else own + steps])
             given = posterior.given(trial, self._reach)
             trial_labels = given.labels_at(quantiles)
             trial_variance = given.variance_of(trial_labels)
             trial_density = self._log_density(trial, given, trial_variance)
             ratio = trial_density - density
             if independent:
-                ratio += np.subtract(*np.split(proposal.log_density(np.vstack([own, offers])), 2))
+                ratio += np.subtract(*np.split(proposal.log_density(np.vstack([own, proposed])), 2))
             taken = ratio > -rng.standard_exponential(len(points))
             points[taken], density[taken] = trial[taken], trial_density[taken]
             labels[taken], variance[taken] = trial_labels[taken], trial_variance[taken]
@@ -169,7 +173,7 @@ def _update_labels(
     weights: Array,
     gap: Array,
     gap_variance: Array,
-    offer_uniforms: Array,
+    proposal_uniforms: Array,
     test_uniforms: Array,
 ) -> None:
     """Metropolis on one label at a time, keeping each region's gap and its variance current.
@@ -179,44 +183,44 @@ def _update_labels(
     each label's stretch of the distribution function.
     """
     count = len(probabilities)
-    for walker in range(labels.shape[0]):
+    for chain in range(labels.shape[0]):
         for area in range(labels.shape[1]):
             left = 0.0
             for label in range(count):
-                left += np.sqrt(probabilities[label, walker, area])
-            left *= offer_uniforms[walker, area]
-            old, new, at = labels[walker, area], 0, region[area]
+                left += np.sqrt(probabilities[label, chain, area])
+            left *= proposal_uniforms[chain, area]
+            old, new, at = labels[chain, area], 0, region[area]
             while new < count - 1:
-                left -= np.sqrt(probabilities[new, walker, area])
+                left -= np.sqrt(probabilities[new, chain, area])
                 if left <= 0:
                     break
                 new += 1
             if new != old:
-                before, after = variances[old, walker], variances[new, walker]
+                before, after = variances[old, chain], variances[new, chain]
                 old_shrinkage = noise[area] / (noise[area] + before)
                 new_shrinkage = noise[area] / (noise[area] + after)
-                old_gap, old_variance = gap[walker, at], gap_variance[walker, at]
+                old_gap, old_variance = gap[chain, at], gap_variance[chain, at]
                 change = new_shrinkage - old_shrinkage
-                new_gap = old_gap + weights[area] * change * residuals[walker, area]
+                new_gap = old_gap + weights[area] * change * residuals[chain, area]
                 change = new_shrinkage * after - old_shrinkage * before
                 new_variance = old_variance + weights[area] ** 2 * change
-                odds = probabilities[new, walker, area] / probabilities[old, walker, area]
+                odds = probabilities[new, chain, area] / probabilities[old, chain, area]
                 misfit = new_gap**2 / new_variance - old_gap**2 / old_variance
                 if new_variance > _ROUNDING * old_variance:
                     ratio = np.sqrt(odds * old_variance / new_variance) * np.exp(-misfit / 2)
-                    if test_uniforms[walker, area] < ratio:
-                        labels[walker, area] = new
-                        gap[walker, at], gap_variance[walker, at] = new_gap, new_variance
-            quantiles[walker, area] *= probabilities[labels[walker, area], walker, area]
-            for label in range(labels[walker, area]):
-                quantiles[walker, area] += probabilities[label, walker, area]
+                    if test_uniforms[chain, area] < ratio:
+                        labels[chain, area] = new
+                        gap[chain, at], gap_variance[chain, at] = new_gap, new_variance
+            quantiles[chain, area] *= probabilities[labels[chain, area], chain, area]
+            for label in range(labels[chain, area]):
+                quantiles[chain, area] += probabilities[label, chain, area]
 
 
 def _fitted_to(history: Array, previous: Proposal, rng: np.random.Generator) -> Proposal:
-    """A proposal shaped after (sweeps, walkers, k) draws."""
+    """A proposal shaped after (sweeps, chains, k) draws."""
     points = history.reshape(-1, history.shape[-1])
     count = int(np.clip(len(points) // 250, 1, 6))
-    # The earlier scale keeps the new one from vanishing if the walkers have hardly moved.
+    # The earlier scale keeps the new one from vanishing if the chains have hardly moved.
     scale = np.atleast_2d(np.cov(points.T)) + 0.01 * previous.scales[previous.shares.argmax()]
     first = equal_shares(rng.choice(points, count), np.tile(scale, (count, 1, 1)), 7.0)
     return defended(first.refitted(points, np.full(len(points), 1 / len(points)), iterations=12))

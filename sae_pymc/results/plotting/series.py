@@ -12,8 +12,8 @@ from scipy.special import ndtri
 from sae_pymc._types import Array
 from sae_pymc.errors import InputError, check_choice, listing
 from sae_pymc.inputs.areas import AreaTable
-from sae_pymc.results.figures import canvas
-from sae_pymc.results.figures.canvas import DIRECT, GUIDE, SERIES, literal
+from sae_pymc.results.plotting import canvas
+from sae_pymc.results.plotting.canvas import DIRECT, GUIDE, SERIES, literal
 from sae_pymc.results.record import Record
 from sae_pymc.results.rows import row_names
 from sae_pymc.results.selection import in_order, label_text, place_column, time_column

@@ -1,12 +1,13 @@
-"""A normal stand-in for the likelihood, and the coordinates that it gives the latent vector.
+"""The Laplace approximation of the likelihood, and the coordinates that it gives the latent vector.
 
-Under the stand-in, x given θ is normal: x = m(θ) + S(θ) z with z standard normal. The chain holds
-z. In (θ, z) the true posterior is
+Under the approximation, x given θ is normal: x = m(θ) + S(θ) z with z standard normal. The chain
+holds z. In (θ, z) the true posterior is
 
     p̃(θ) · N(z; 0, I) · exp(remainder(x))
 
-where p̃ is the stand-in's marginal posterior, and the remainder is the true log likelihood less
-the stand-in's. That holds whatever the stand-in is. A good one only makes the remainder small.
+where p̃ is the approximation's marginal posterior, and the remainder is the true log likelihood
+less the approximation's. That holds whatever the approximation is. A good one only makes the
+remainder small.
 """
 
 from dataclasses import dataclass
@@ -22,13 +23,13 @@ from sae_pymc.numerics.sparse import kernels
 from sae_pymc.numerics.sparse.lanes import WIDTH
 from sae_pymc.numerics.sparse.system import Conditional, System
 
-WALKERS = WIDTH
+CHAINS = WIDTH
 """The sparse kernels handle this many matrices for the price of one."""
-_LANES = (0,) * WALKERS
+_LANES = (0,) * CHAINS
 _MOST_CANCELLING = 1e12
 """Where a variance is this far below the effects' squares, the terms of log p̃ cancel to noise.
 
-The posterior has next to no mass there, but noise that came out high would trap a walker.
+The posterior has next to no mass there, but noise that came out high would trap a chain.
 """
 
 
@@ -49,21 +50,23 @@ class Expansion:
     figure_gap: Array | None = None
 
 
-class StandIn:
+class LaplaceApproximation:
     """A model whose likelihood is replaced by an `Expansion`."""
 
     def __init__(self, model: LatentModel, expansion: Expansion) -> None:
         self.model, self.expansion = model, expansion
         field, centre = model.field, expansion.centre
-        self.fixed_piece = model.predictor.products(expansion.curvature) + model.coefficient_piece
-        self.system: System = field.system([self.fixed_piece], figures=expansion.figure_rows)
+        self.fixed_precision = (
+            model.predictor.products(expansion.curvature) + model.coefficient_penalty
+        )
+        self.system: System = field.system([self.fixed_precision], figures=expansion.figure_rows)
         self.steps = self.system.pattern.rank[: field.size]  # where in z each entry of x is
         self.figure_variance = None if model.figures is None else model.figures.se**2
 
         self._fixed_score = model.predictor.transposed_times(expansion.slope)
-        self._fixed_score -= model.coefficient_piece @ (centre - model.prior_mean)
-        self._pieces_at_centre = np.array([piece @ centre for piece in field.pieces])
-        self._squares_at_centre = self._pieces_at_centre @ centre
+        self._fixed_score -= model.coefficient_penalty @ (centre - model.prior_mean)
+        self._penalties_at_centre = np.array([penalty @ centre for penalty in field.penalties])
+        self._squares_at_centre = self._penalties_at_centre @ centre
         self._predictor = model.predictor.at(centre)[:, None]
         self._count, self._exposure = model.count[:, None], model.exposure[:, None]
         self._count_less_slope = self._count - expansion.slope[:, None]
@@ -80,7 +83,7 @@ class StandIn:
         factor = self.system.factorize(
             np.column_stack([multipliers, np.ones(len(points))]), None, self.figure_variance
         )
-        score = self._fixed_score - multipliers @ self._pieces_at_centre
+        score = self._fixed_score - multipliers @ self._penalties_at_centre
         conditional = factor.given(score, self.expansion.figure_gap)
         of_prior = field.log_determinant(values) - multipliers @ self._squares_at_centre
         log_marginal = parameters.log_prior(points) + of_prior / 2 + conditional.log_integral()
@@ -92,7 +95,7 @@ class StandIn:
         return self.given(points)[1]
 
     def remainder(self, offsets: Array, parameters: Array) -> Array:
-        """The true log likelihood less the stand-in's, for each column δ of ``offsets``."""
+        """The true log likelihood less the approximation's, for each column δ of ``offsets``."""
         model, expansion = self.model, self.expansion
         change = model.predictor.times(offsets)
         true = model.family.log_likelihood(self._count, self._exposure, self._predictor + change)
@@ -132,7 +135,7 @@ class StandIn:
         return predictor.offset[:, None] + predictor.times(self.expansion.centre[:, None] + offsets)
 
     def _gaps(self, cell_means: Array, offsets: Array) -> tuple[Array, Array]:
-        """By how much x misses the figures: truly, and according to the stand-in."""
+        """By how much x misses the figures: truly, and according to the approximation."""
         figures, rows, gap = (
             self.model.figures,
             self.expansion.figure_rows,
@@ -144,11 +147,13 @@ class StandIn:
         return figures.value[:, None] - figures.weights @ cell_means, gap[:, None] - rows @ offsets
 
     def precision_times(self, offsets: Array, parameters: Array) -> Array:
-        """The stand-in's posterior precision of δ, times ``offsets``."""
+        """The approximation's posterior precision of δ, times ``offsets``."""
         field, rows = self.model.field, self.expansion.figure_rows
-        product = self.fixed_piece @ offsets
-        for piece, multiplier in zip(field.pieces, field.multipliers(parameters).T, strict=True):
-            product += multiplier * (piece @ offsets)
+        product = self.fixed_precision @ offsets
+        for penalty, multiplier in zip(
+            field.penalties, field.multipliers(parameters).T, strict=True
+        ):
+            product += multiplier * (penalty @ offsets)
         if rows is not None and self.figure_variance is not None:
             product += rows.T @ (rows @ offsets / self.figure_variance[:, None])
         return product
@@ -161,7 +166,7 @@ class StandIn:
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """The map z → δ = m(θ) + S(θ) z, for each of the walkers' points θ.
+    """The map z → δ = m(θ) + S(θ) z, for each of the chains' points θ.
 
     It is that of `Conditional.draw`. z has an entry for each step of the factorisation, and those
     that δ does not depend on are standard normal throughout.
@@ -174,7 +179,7 @@ class Whitening:
         L and D, D alone, L⁻¹ times the score, and what multiplies z; as the kernels take them.
     """
 
-    stand_in: StandIn
+    approximation: LaplaceApproximation
     points: Array
     parameters: Array
     log_marginal: Array
@@ -184,39 +189,47 @@ class Whitening:
     sd: Array
 
     @classmethod
-    def each(cls, stand_in: StandIn, points: Array) -> list["Whitening"]:
-        """One for every `WALKERS` of the points."""
-        conditional, log_marginal = stand_in.given(points)
-        system, factor = stand_in.system, conditional.factor
+    def each(cls, approximation: LaplaceApproximation, points: Array) -> list["Whitening"]:
+        """One for every `CHAINS` of the points."""
+        conditional, log_marginal = approximation.given(points)
+        system, factor = approximation.system, conditional.factor
         variance = factor.pivots * system.is_variable[:, None]
-        if stand_in.figure_variance is not None:
-            variance[:, system.pattern.rank[system.figure_rows]] = stand_in.figure_variance[:, None]
+        if approximation.figure_variance is not None:
+            variance[:, system.pattern.rank[system.figure_rows]] = approximation.figure_variance[
+                :, None
+            ]
         diagonal = factor.values.take(system.pattern.start[:-1], axis=1)
         packed = (factor.values, diagonal, conditional.reduced, np.sqrt(variance, out=variance))
-        plain = (points.copy(), stand_in.model.parameters.values(points), log_marginal)
+        plain = (points.copy(), approximation.model.parameters.values(points), log_marginal)
         return [
             cls(
-                stand_in,
-                *(values[block * WALKERS : (block + 1) * WALKERS] for values in plain),
+                approximation,
+                *(values[block * CHAINS : (block + 1) * CHAINS] for values in plain),
                 *(values[block : block + 1] for values in packed),
             )
-            for block in range(len(points) // WALKERS)
+            for block in range(len(points) // CHAINS)
         ]
 
     def offsets(self, scores: Array) -> Array:
-        """δ, as (latent, walkers)."""
-        pattern, border = self.stand_in.system.pattern, self.stand_in.system.border_entries
+        """δ, as (latent, chains)."""
+        pattern, border = (
+            self.approximation.system.pattern,
+            self.approximation.system.border_entries,
+        )
         work = scores * self.sd
         kernels.forward_in_part(self.factor, border, work, _LANES)
         work += self.reduced
         kernels.backward(self.factor, pattern.start, pattern.rows, work, _LANES)
-        return work[0].take(self.stand_in.steps, axis=0)
+        return work[0].take(self.approximation.steps, axis=0)
 
     def pulled_back(self, gradient: Array) -> Array:
         """S' gradient: a gradient in δ as one in z."""
-        pattern, border = self.stand_in.system.pattern, self.stand_in.border_entries_transposed
+        pattern, border = (
+            self.approximation.system.pattern,
+            self.approximation.border_entries_transposed,
+        )
         work = np.zeros(self.sd.shape)
-        work[0, self.stand_in.steps] = gradient
+        work[0, self.approximation.steps] = gradient
         kernels.forward(self.factor, pattern.start, pattern.rows, work, _LANES)
         work /= self.diagonal
         kernels.forward_in_part(self.factor, border, work, _LANES)
@@ -226,24 +239,24 @@ class Whitening:
     def scores_for(self, offsets: Array, near: Array) -> Array:
         """The z nearest to ``near`` that gives these ``offsets``."""
         missing = offsets - self.offsets(near)
-        return near + self.pulled_back(self.stand_in.precision_times(missing, self.parameters))
+        return near + self.pulled_back(self.approximation.precision_times(missing, self.parameters))
 
     def take(self, other: "Whitening", chosen: Mask) -> None:
-        """Move the ``chosen`` walkers to the points of another."""
+        """Move the ``chosen`` chains to the points of another."""
         self.points[chosen], self.parameters[chosen] = (
             other.points[chosen],
             other.parameters[chosen],
         )
         self.log_marginal[chosen] = other.log_marginal[chosen]
-        copy_walkers(self.factor[0], other.factor[0], chosen)
-        copy_walkers(self.reduced[0], other.reduced[0], chosen)
-        copy_walkers(self.sd[0], other.sd[0], chosen)
-        copy_walkers(self.diagonal[0], other.diagonal[0], chosen)
+        copy_chains(self.factor[0], other.factor[0], chosen)
+        copy_chains(self.reduced[0], other.reduced[0], chosen)
+        copy_chains(self.sd[0], other.sd[0], chosen)
+        copy_chains(self.diagonal[0], other.diagonal[0], chosen)
 
 
 @kernel
-def copy_walkers(target: Array, source: Array, chosen: Mask) -> None:
+def copy_chains(target: Array, source: Array, chosen: Mask) -> None:
     """``target[:, chosen] = source[:, chosen]``, several times faster than NumPy does it."""
     for row in range(len(target)):
-        for walker in range(WALKERS):
-            target[row, walker] = source[row, walker] if chosen[walker] else target[row, walker]
+        for chain in range(CHAINS):
+            target[row, chain] = source[row, chain] if chosen[chain] else target[row, chain]

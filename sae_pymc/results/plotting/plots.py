@@ -16,8 +16,8 @@ from scipy.special import betaincinv, ndtri
 
 from sae_pymc._types import Array
 from sae_pymc.errors import InputError
-from sae_pymc.results.figures import canvas
-from sae_pymc.results.figures.canvas import (
+from sae_pymc.results.plotting import canvas
+from sae_pymc.results.plotting.canvas import (
     ALERT,
     DIRECT,
     GUIDE,

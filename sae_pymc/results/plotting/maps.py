@@ -25,7 +25,7 @@ from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import InputError, listing, warn
 from sae_pymc.files.outlines import lay_out, read_outlines
 from sae_pymc.inputs.shapes import match_property
-from sae_pymc.results.figures import canvas
+from sae_pymc.results.plotting import canvas
 
 PALETTE = "viridis"
 _MOST_CLASSES = 12
