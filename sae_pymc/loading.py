@@ -18,7 +18,16 @@ def load(path: str | os.PathLike[str]) -> Fit:
     >>> sae.load("milk.nc").estimates().equals(milk_fit.estimates())
     True
     """
-    return from_record(_with_free_variables(read_record(path, saved_class)))
+    return from_record(_in_todays_kinds(_with_free_variables(read_record(path, saved_class))))
+
+
+def _in_todays_kinds(record: Record) -> Record:
+    if not getattr(record.likelihood, "kind", "").startswith(("mixed_model", "domain_", "unit_")):
+        return record  # and the sparse algebra need not be imported
+    from sae_pymc.models.old_kinds import upgraded
+
+    likelihood, free = upgraded(record.likelihood, record.free_variables, record.samples)
+    return replace(record, likelihood=likelihood, free_variables=free)
 
 
 def _with_free_variables(record: Record) -> Record:

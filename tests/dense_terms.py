@@ -82,7 +82,7 @@ def covariance(term, frame, observed, variance, other=None, pairs=PAIRS):
 def total_covariance(parts, values, frame, observed):
     """That of the sum of a model's parts, given its parameters by name."""
     return sum(
-        covariance(part.term, frame, observed, *(values[name] for name in part.parameters))
+        covariance(part.call, frame, observed, *(values[name] for name in part.parameters))
         for part in parts
     )
 

@@ -22,8 +22,6 @@ from sae_pymc.inputs.formulas import formula_columns
 from sae_pymc.inputs.random_terms import split_terms
 from sae_pymc.results.fit import from_record
 
-_OVER_TIME, _OVER_SPACE = ("rw1", "rw2", "ar1"), ("bym2", "sar")
-
 
 @dataclass(frozen=True)
 class FormulaColumns:
@@ -72,7 +70,7 @@ class OpenJob:
         spelled = [word for word in words if any(word in file for file in sources)]
         known = [*spelled, *(name for file in sources for name in file.table.names)]
         response, *covariates = formula_columns(fixed, known)
-        times = [term.groups[0] for term in terms if term.kind in _OVER_TIME]
+        times = [name for term in terms if term.role == "time" for name in term.over]
         groups = [name for term in terms for name in term.groups if name not in times]
         slopes = [term.slope for term in terms if term.slope is not None]
         return FormulaColumns(response, [*covariates, *times], groups, slopes)
@@ -146,5 +144,6 @@ class OpenJob:
     def _neighbours_are_a_map(self, formula: str) -> bool:
         """Whether the neighbours come as outlines, and of the areas, not of their regions."""
         path = self.spatial.neighbours
-        places = [term.groups[0] for term in split_terms(formula)[1] if term.kind in _OVER_SPACE]
+        terms = split_terms(formula)[1]
+        places = [name for term in terms if term.role == "place" for name in term.over]
         return path is not None and holds_shapes(path.expanduser()) and set(places) <= {*self.area}

@@ -23,6 +23,11 @@ def segment_sum(values: Tensor, group: IntArray, count: int) -> Tensor:
 
 def sparse_times(matrix: sparse.csr_array, vector: Tensor) -> Tensor:
     """A sparse product from operations that every PyTensor backend has."""
+    if np.all(np.diff(matrix.indptr) == 1):
+        own = vector[pt.as_tensor(matrix.indices)]
+        return own if np.all(matrix.data == 1) else own * matrix.data
+    if matrix.nnz == matrix.shape[0] * matrix.shape[1]:
+        return pt.dot(matrix.toarray(), vector)
     entries = matrix.tocoo()
     products = vector[pt.as_tensor(entries.col)] * entries.data
     return segment_sum(products, entries.row, matrix.shape[0])

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import pytensor
 from sae_pymc._types import Array, Samples
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.description import Description, ExtraTable
+from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.hierarchy.precision import double_precision
 from sae_pymc.hierarchy.sameness import Parts, parts_of, same_structure
 from sae_pymc.inputs.areas import AreaTable
@@ -56,26 +56,37 @@ class Specification(ABC):
     def likelihood(self) -> Likelihood:
         """The observations and their distribution, were there no benchmark."""
 
-    def likelihood_given(self, figures: Constraint) -> Likelihood | None:
+    def likelihood_given(self, figures: Constraint) -> Likelihood:
         """The same, with each observation given all the others and these outside ``figures``.
 
-        None if the model has no such form, or if it adjusts its draws to meet the figures.
+        A model must have it unless `no_comparison` rules out a score for all its benchmarks.
         """
+        raise NotImplementedError
+
+    @property
+    def is_conditioned(self) -> bool:
+        """Whether there is a benchmark that changes the posterior, as against adjusting draws."""
+        return self.constraint is not None
+
+    @property
+    def random_terms(self) -> Terms | None:
+        """Those of the formula, in a model that takes them."""
         return None
 
     def free_variables(self) -> FreeVariables | None:
         """What gives the free variables of `build` that the routes leave out, if there are any."""
         return None
 
-    def saved_likelihood(self) -> Likelihood:
-        """The likelihood that a fit keeps: given the benchmark, where that can be done."""
-        return self._benchmarked_likelihood or self.likelihood()
+    def saved_likelihood(self, posterior: Samples) -> Likelihood:
+        """The likelihood that a fit with these draws keeps: given any benchmark that it can be."""
+        if self.constraint is None or self.no_comparison():
+            return self.likelihood()
+        return self.likelihood_given(self.linear_figures(posterior))
 
-    @cached_property
-    def _benchmarked_likelihood(self) -> Likelihood | None:
-        if self.constraint is None or self.constraint.from_sample:
-            return None
-        return self.likelihood_given(self.constraint)
+    def linear_figures(self, posterior: Samples) -> Constraint:
+        """The benchmark as a linear function of what the model's effects add up to."""
+        assert self.constraint is not None
+        return self.constraint
 
     @property
     def values_per_draw(self) -> int:
@@ -116,16 +127,24 @@ class Specification(ABC):
         return ()
 
     def no_comparison(self) -> str:
-        """Why the model has no pointwise log likelihood; empty if it has one."""
-        if self.constraint is None or self._benchmarked_likelihood is not None:
+        """Why the model has no pointwise log likelihood; empty if it has one.
+
+        The rule for a benchmark is the same in every model: an unweighted posterior that is
+        conditioned on outside figures is scored given them, and no other has a score.
+        """
+        if self.constraint is None:
             return ""
         if self.constraint.from_sample:
-            reason = "The model is benchmarked to a figure that is made from every observation"
+            reason = "to a figure that is made from every observation, so none can be left out"
+        elif not self.is_conditioned:
+            reason = "by adjusting its draws, which no likelihood describes"
+        elif self.likelihood().survey_weights() is not None:
+            reason = "under survey weights, so it has no distribution given the figures"
         else:
-            reason = "The model is benchmarked in a way that ties all areas together"
+            return ""
         return (
-            f"{reason}, so that no observation can be left out on its own. Compare the models "
-            "without the benchmark, then benchmark the one that you choose."
+            f"The model is benchmarked {reason}. Compare the models without the benchmark, then "
+            "benchmark the one that you choose."
         )
 
     def unbenchmarked_draws(self, rng: np.random.Generator) -> Array:

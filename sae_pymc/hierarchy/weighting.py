@@ -1,4 +1,4 @@
-"""Survey weights inside the hierarchy of a linear model: the PyTensor twin of `numerics.stages`."""
+"""Survey weights inside a hierarchy: the PyTensor twin of `numerics.weighting`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from sae_pymc._types import Array, Tensor
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy import priors
-from sae_pymc.numerics.stages import UNADJUSTED, SecondStage
+from sae_pymc.numerics.weighting.second_stage import UNADJUSTED, SecondStage
 
 
 def raise_to_power(response: Tensor, mean: Tensor, sd: Tensor, power: Array) -> None:

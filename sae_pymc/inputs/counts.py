@@ -12,7 +12,7 @@ from sae_pymc.inputs.domains import Columns, unique_domains
 from sae_pymc.inputs.frames import RowNames, nonnegative, refuse, require_columns, to_pandas
 
 _ROUNDING = 1 + 1e-12  # effective counts have been through arithmetic
-_MOST_UNITS = 1e12
+LARGEST_COUNT = 1e12
 
 
 def binomial_counts(
@@ -68,7 +68,7 @@ def _counts(
         "area's trials and all its counts to 0, and it is predicted from the others."
     )
     refuse(np.isnan(values), f"{about} has missing values", labels, advice)
-    refuse(values > _MOST_UNITS, f"{about} is too large for a count", labels)
+    refuse(values > LARGEST_COUNT, f"{about} is too large for a count", labels)
     return values
 
 
@@ -85,7 +85,9 @@ def _areas(
     sizes = None
     if size is not None:
         sizes = nonnegative(frame, size, labels)
-        refuse(sizes > _MOST_UNITS, f"Column '{size}' of the data is too large for a size", labels)
+        refuse(
+            sizes > LARGEST_COUNT, f"Column '{size}' of the data is too large for a size", labels
+        )
         refuse(
             trials > sizes * _ROUNDING,
             f"The sample is larger than the population ('{size}')",

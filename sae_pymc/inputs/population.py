@@ -1,7 +1,8 @@
 """A population table reduced to totals by cell, one piece at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,20 @@ from sae_pymc.errors import InputError, listing
 from sae_pymc.files.codes import VALUE_LABELS
 from sae_pymc.inputs.domains import Columns, domain_columns, domain_of_rows, factorize_domains
 from sae_pymc.inputs.formulas import Design
-from sae_pymc.inputs.frames import nonnegative, numbers, require_columns
+from sae_pymc.inputs.frames import RowNames, nonnegative, numbers, require_columns
 from sae_pymc.inputs.labels import factorize, refuse_twins
 from sae_pymc.inputs.population_source import column_names, pieces
 
 _WHAT = "population"
 _LEVEL, _UNITS = "(level)", "(units)"
+
+Reader: TypeAlias = Callable[[pd.DataFrame, RowNames, str], Array]
+"""Gives (rows, k) numbers from a table. The names of its rows and its own are for messages."""
+
+
+def read_column(name: str, frame: pd.DataFrame, rows: RowNames, what: str) -> Array:
+    """With a ``name``, a `Reader`."""
+    return np.array(numbers(frame, name, rows, what))[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +41,15 @@ class Population:
     area, groups
         Each cell's area, and its label in each grouping column.
     size, design_total, extra_total
-        Each cell's units, and the totals of the design's columns and of each extra column.
+        Each cell's units, and the totals of the design's columns and of each extra `Reader`'s.
     holds_means
         Whether any row stands for more than one unit.
     rows
         How many rows of the table each cell had.
     level_sizes
         For each factor of the design: areas, and their units at each of its levels.
+    found_share
+        For each column that was looked for: the share of the given values that the table has.
     """
 
     labels: pd.Index
@@ -51,6 +62,7 @@ class Population:
     holds_means: bool
     rows: Array
     level_sizes: dict[str, tuple[pd.Index, Array]]
+    found_share: dict[str, float]
 
 
 def reduce_population(
@@ -59,19 +71,22 @@ def reduce_population(
     size: str | None,
     design: Design | None,
     groups: Sequence[str] = (),
-    extra: Sequence[str] = (),
+    extra: Mapping[str, Reader] | None = None,
+    look_for: Mapping[str, Array] | None = None,
 ) -> Population:
     """Sum a population by cell. Without a design, only the sizes are needed."""
-    columns = column_names(source)
+    columns, extra, look_for = column_names(source), extra or {}, look_for or {}
     keys = list(dict.fromkeys([*domain_columns(area), *groups]))
     covariates = design.formula.covariates if design else []
     sizes = [] if size is None else [size]
-    require_columns(columns, [*keys, *covariates, *extra, *sizes], _WHAT)
+    require_columns(columns, [*keys, *covariates, *sizes], _WHAT)
     cells, totals = pd.DataFrame(), np.empty((0, 0))
     attributes, holds_means = None, False
     by_level: dict[str, list[pd.DataFrame]] = {
         name: [] for name in (design.levels if design else ())
     }
+    # In single precision, a value is found even if it has been through a text file.
+    missing = {name: values.astype(np.float32) for name, values in look_for.items()}
     for piece in pieces(source, columns):
         rows, books = domain_of_rows(piece, area), piece.attrs.get(VALUE_LABELS)
         count = np.ones(len(piece)) if size is None else nonnegative(piece, size, rows, _WHAT)
@@ -83,7 +98,11 @@ def reduce_population(
                 parts.append(
                     _level_sizes(piece, area, design.level_codes(piece, name, _WHAT), count)
                 )
-        values.extend(numbers(piece, name, rows, _WHAT) for name in extra)
+        read = [reader(piece, rows, _WHAT) for reader in extra.values()]
+        ends = np.cumsum([len(values), *(each.shape[1] for each in read)])
+        values.extend(column for each in read for column in each.T)
+        for name, own in missing.items():
+            missing[name] = own[~np.isin(own, numbers(piece, name, rows, _WHAT).astype(np.float32))]
         new_cells, new_totals = _sum_by(piece[keys], [*(count * x for x in values), values[0]])
         if len(cells):
             merged = pd.concat([cells, new_cells], ignore_index=True)
@@ -105,18 +124,19 @@ def reduce_population(
     if labels.nlevels == 1:
         refuse_twins(labels, _WHAT)
     totals, row_counts = totals[:, :-1], totals[:, -1]
-    first_extra = totals.shape[1] - len(extra)
+    of_design, *of_extra, _ = np.split(totals, ends, axis=1)
     return Population(
         labels,
         attributes,
         cell_area,
         cells[list(dict.fromkeys(groups))],
         totals[:, 0],
-        totals[:, 1:first_extra],
-        dict(zip(extra, totals[:, first_extra:].T, strict=True)),
+        of_design[:, 1:],
+        dict(zip(extra, of_extra, strict=True)),
         holds_means,
         row_counts,
         level_sizes,
+        {name: 1 - len(missing[name]) / len(values) for name, values in look_for.items()},
     )
 
 
@@ -133,7 +153,7 @@ def _by_area_and_level(cells: pd.DataFrame, area: Columns, levels: int) -> tuple
     return labels, sizes
 
 
-def _first_rows(codes: IntArray) -> IntArray:
+def first_rows(codes: IntArray) -> IntArray:
     """Where each code first occurs, given that codes are numbered in order of appearance."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
@@ -149,7 +169,7 @@ def _codes(keys: pd.DataFrame) -> IntArray:
 
 def _sum_by(keys: pd.DataFrame, values: list[Array]) -> tuple[pd.DataFrame, Array]:
     codes = _codes(keys)
-    first = keys.iloc[_first_rows(codes)].reset_index(drop=True)
+    first = keys.iloc[first_rows(codes)].reset_index(drop=True)
     return first, np.column_stack([np.bincount(codes, value) for value in values])
 
 
@@ -161,7 +181,7 @@ def _constant_by_area(
         piece = _constant_by_area(piece[known.columns], area, None)
         return _constant_by_area(pd.concat([known[piece.columns], piece]), area, None)
     codes = _codes(piece[domain_columns(area)])
-    first = _first_rows(codes)
+    first = first_rows(codes)
 
     def is_constant(name: str) -> bool:
         try:

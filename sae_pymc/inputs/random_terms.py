@@ -7,45 +7,99 @@ from dataclasses import dataclass
 from sae_pymc.errors import InputError
 
 INDEPENDENT = "independent"
-_CALLS = {
-    "bym2": "bym2(g)",
-    "sar": "sar(g)",
-    "rw1": "rw1(t)",
-    "rw2": "rw2(t)",
-    "ar1": "ar1(t) or ar1(t, by=g)",
+
+
+@dataclass(frozen=True)
+class Syntax:
+    """How a term is written: the ``role`` of its first argument, and its further ``options``.
+
+    A role is "place", "time" or "covariate".
+    """
+
+    role: str
+    usage: str
+    options: tuple[str, ...] = ()
+
+
+SYNTAX = {
+    "bym2": Syntax("place", "bym2(g)"),
+    "sar": Syntax("place", "sar(g)"),
+    "rw1": Syntax("time", "rw1(t)"),
+    "rw2": Syntax("time", "rw2(t)"),
+    "ar1": Syntax("time", "ar1(t) or ar1(t, by=g)", ("by",)),
 }
+
 _FORMS = "Write (1 | g), (1 | g:h), (1 | g/h) or (0 + x | g), where g, h and x are columns."
 _NAME = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)")
-_CALL = re.compile(rf"(?<![\w.])({'|'.join(_CALLS)})\s*\(")
+_CALL = re.compile(rf"(?<![\w.])({'|'.join(SYNTAX)})\s*\(")
 
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """One effect for each combination of ``groups``: an intercept, or a slope.
+    """A term as it is written. `hierarchy.effects` makes a model's `Term` of it.
 
-    In a term over space or time, the first group is the areas' or the times' column, and any
-    others are its ``by``. ``name`` is the user's own name for the term.
+    Attributes
+    ----------
+    groups
+        The columns whose combinations are the term's levels. The last are those of ``by``.
+    slope
+        A column that multiplies the effects.
+    name
+        The user's own name for the term.
     """
 
     groups: tuple[str, ...]
     slope: str | None = None
     kind: str = INDEPENDENT
     name: str | None = None
+    by: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         if self.kind == INDEPENDENT:
             left = "1" if self.slope is None else f"0 + {self.slope}"
             return f"({left} | {':'.join(self.groups)})"
-        arguments = [self.groups[0]]
-        if self.groups[1:]:
-            arguments.append(f"by={':'.join(self.groups[1:])}")
+        arguments = [":".join(self.over)]
+        if self.by:
+            arguments.append(f"by={':'.join(self.by)}")
         if self.name is not None:
             arguments.append(f'name="{self.name}"')
         return f"{self.kind}({', '.join(arguments)})"
 
+    @property
+    def role(self) -> str:
+        """That of the columns that it runs `over`."""
+        return "group" if self.kind == INDEPENDENT else SYNTAX[self.kind].role
+
+    @property
+    def over(self) -> tuple[str, ...]:
+        return self.groups[: len(self.groups) - len(self.by)]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that it uses."""
+        return self.groups if self.slope is None else (*self.groups, self.slope)
+
+    @property
+    def nonlinear_in(self) -> tuple[str, ...]:
+        """The covariates of which it needs each unit's own value, since means will not do."""
+        return self.over if self.role == "covariate" else ()
+
+    @property
+    def is_intercept(self) -> bool:
+        """Whether it is of the form ``(1 | g)``."""
+        return self.kind == INDEPENDENT and self.slope is None
+
     def is_per_domain(self, area: Sequence[str]) -> bool:
         """Whether the term has an intercept for each domain."""
         return self.slope is None and set(self.groups) == set(area)
+
+
+def group_columns(terms: Sequence[RandomTerm]) -> list[str]:
+    return list(dict.fromkeys(name for term in terms for name in term.groups))
+
+
+def term_columns(terms: Sequence[RandomTerm]) -> list[str]:
+    return list(dict.fromkeys(name for term in terms for name in term.columns))
 
 
 def with_domain_effect(terms: Sequence[RandomTerm], area: Sequence[str]) -> list[RandomTerm]:
@@ -83,8 +137,8 @@ def split_terms(formula: str) -> tuple[str, list[RandomTerm]]:
             terms.append(_parse_call(head))
         elif call := _CALL.search(_unquoted(piece)):
             raise InputError(
-                f"Cannot read '{piece}' in the formula. Add {_CALLS[call[1]]} with '+' as a term "
-                "of its own, on columns as they stand."
+                f"Cannot read '{piece}' in the formula. Add {SYNTAX[call[1]].usage} with '+' as a "
+                "term of its own, on columns as they stand."
             )
         elif has_random_term(piece):
             raise InputError(f"Cannot read '{piece}' in the formula. {_FORMS}")
@@ -94,7 +148,7 @@ def split_terms(formula: str) -> tuple[str, list[RandomTerm]]:
         fixed += [f"1 - {' - '.join(removed)}"] if removed else []
     if not terms:
         return formula, []
-    seen = [(term.kind, _role(term), frozenset(term.groups), term.slope) for term in terms]
+    seen = [(term.kind, frozenset(term.over), frozenset(term.by), term.slope) for term in terms]
     for position, term in enumerate(terms):
         if seen[position] in seen[:position]:
             raise InputError(f"The formula has the term {term} twice. Leave one out.")
@@ -116,11 +170,6 @@ def has_random_term(text: str) -> bool:
         elif token != "|":
             in_function.append(token != "(")
     return False
-
-
-def _role(term: RandomTerm) -> str:
-    """The column that a term runs over, where the order of its columns matters."""
-    return "" if term.kind == INDEPENDENT else term.groups[0]
 
 
 def _unquoted(text: str) -> str:
@@ -174,8 +223,8 @@ def _parse(term: str) -> list[RandomTerm]:
 def _parse_call(term: str) -> RandomTerm:
     """A term such as ``ar1(year, by=county, name="local")``."""
     kind, inside = (part.strip() for part in term[:-1].split("(", 1))
-    usage = f'Write {_CALLS[kind]}, and add name="..." to name its parameters.'
-    allowed = ("by", "name") if kind == "ar1" else ("name",)
+    usage = f'Write {SYNTAX[kind].usage}, and add name="..." to name its parameters.'
+    allowed = (*SYNTAX[kind].options, "name")
     first, *others = _split(inside, ",")
     options: dict[str, str] = {}
     for argument in others:
@@ -197,4 +246,4 @@ def _parse_call(term: str) -> RandomTerm:
     name = options["name"].strip("'\"") if "name" in options else None
     if name is not None and not name.isidentifier():
         raise InputError(f"The name in {term} must be one word, of letters, digits and '_'.")
-    return RandomTerm(groups, None, kind, name)
+    return RandomTerm(groups, None, kind, name, groups[1:])

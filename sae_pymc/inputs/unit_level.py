@@ -1,6 +1,6 @@
 """A sample of units and its population to checked arrays and sufficient statistics."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,15 +10,17 @@ from sae_pymc._types import Array, IntArray, Mask, Table
 from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs import unit_checks
 from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.inputs.cells import own_values, refuse_means
 from sae_pymc.inputs.coverage import areas_beyond_sample, covariate_warnings
 from sae_pymc.inputs.domains import Columns, domain_of_rows, factorize_domains, match_domains
 from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
 from sae_pymc.inputs.frames import numbers, refuse, to_pandas
-from sae_pymc.inputs.population import Population, reduce_population
+from sae_pymc.inputs.population import Population, Reader, reduce_population
+from sae_pymc.inputs.random_terms import RandomTerm
 from sae_pymc.inputs.weights import SurveyWeights, survey_weights
 from sae_pymc.numerics.gaussian.area_sums import AreaSums, area_sums
 from sae_pymc.numerics.gaussian.whitening import square_root
-from sae_pymc.numerics.pseudo_posterior import weighted_area_sums
+from sae_pymc.numerics.weighting.sums import weighted_area_sums
 
 # With fewer units beyond the coefficients, a prediction has no variance.
 _LEAST_SPARE_UNITS = 3
@@ -142,14 +144,16 @@ def unit_level_data(
     population: Table,
     size: str | None,
     groups: Sequence[str] = (),
-    extra: Sequence[str] = (),
+    extra: Mapping[str, Reader] | None = None,
+    terms: Sequence[RandomTerm] = (),
     sizes_only: bool = False,
     weights: str | None = None,
 ) -> UnitLevelData:
     """Check the arguments that the unit-level factories share.
 
-    The population's cells are kept apart by the columns ``groups``, and carry totals of the
-    columns ``extra``. With ``sizes_only`` it needs no covariates.
+    The population's cells are kept apart by the columns ``groups``, and carry totals of
+    what ``extra`` reads. It must hold the covariates of ``terms`` themselves, not their means. With
+    ``sizes_only`` it needs no covariates.
     """
     frame, survey = survey_weights(to_pandas(data), weights)
     codes, sampled_labels = factorize_domains(frame, area)
@@ -157,7 +161,16 @@ def unit_level_data(
     parsed = parse_formula(formula, frame.columns)
     response = numbers(frame, parsed.response, row_areas).copy()
     design = Design(parsed, frame, row_areas)
-    cells = reduce_population(population, area, size, None if sizes_only else design, groups, extra)
+    cells = reduce_population(
+        population,
+        area,
+        size,
+        None if sizes_only else design,
+        groups,
+        extra,
+        own_values(terms, frame),
+    )
+    refuse_means(terms, cells)
     labels = cells.labels
     position = match_domains(sampled_labels, labels, "Sampled areas", "the population")[codes]
     if cells.holds_means and not sizes_only:

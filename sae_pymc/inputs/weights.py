@@ -10,8 +10,7 @@ from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import InputError, rounded
 from sae_pymc.files.origin import origin_of, selected_rows
 from sae_pymc.inputs.frames import numbers, refuse, where
-from sae_pymc.numerics import pseudo_posterior
-from sae_pymc.numerics.gaussian.effects import Effects
+from sae_pymc.numerics.weighting.sums import scaled_weights
 
 _SIGNIFICANCE = 0.05
 _ROUNDING = 1e-12
@@ -42,7 +41,7 @@ class SurveyWeights:
 
     def scaled(self, area: IntArray) -> Array:
         """The power of each unit's likelihood. They add up to each area's effective size."""
-        return pseudo_posterior.scaled_weights(self.values, area)
+        return scaled_weights(self.values, area)
 
     def effective_size(self, area: IntArray, areas: int) -> Array:
         """Kish's (Σw)² / Σw² for each area, and zero where there is no sample."""
@@ -78,10 +77,14 @@ class SurveyWeights:
     def _verdict(
         self, design: Array, response: Array, area: IntArray, what: str, scores: Array | None
     ) -> str:
-        effects = [Effects("area", area, np.ones(len(area)), int(area.max()) + 1)]
-        test = pseudo_posterior.informativeness(design, response, self.values, effects)
+        # These load Numba, which nothing else that reads weights needs.
+        from sae_pymc.numerics.latent.predictor import Effect
+        from sae_pymc.numerics.weighting.linear import informativeness
+
+        effects = [Effect.independent("area", area, int(area.max()) + 1)]
+        test = informativeness(design, response, self.values, effects)
         if scores is not None:
-            on_scale = pseudo_posterior.informativeness(design, scores, self.values, effects)
+            on_scale = informativeness(design, scores, self.values, effects)
             test = test._replace(p_value=on_scale.p_value)
         p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.2g}"
         figures = (

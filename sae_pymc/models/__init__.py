@@ -5,8 +5,9 @@ from typing import Any
 
 LIKELIHOODS = {
     "beta_binomial": "proportions.likelihood.BetaBinomialLikelihood",
+    "count_regression": "counts.likelihood.CountLikelihood",
     "dirichlet_multinomial": "proportions.likelihood.DirichletMultinomialLikelihood",
-    "domain_counts": "counts.likelihood.DomainCountLikelihood",
+    "domain_counts": "old_kinds.DomainCounts",
     "fay_herriot": "fay_herriot.likelihood.FayHerriotLikelihood",
     "fay_herriot_given_figures": "fay_herriot.given_figures.FayHerriotGivenFigures",
     "fay_herriot_terms": "fay_herriot.with_terms.likelihood.TermsLikelihood",
@@ -15,9 +16,10 @@ LIKELIHOODS = {
     "measurement_error_given_figures": (
         "measurement_error.given_figures.MeasurementErrorGivenFigures"
     ),
-    "mixed_model": "mixed_model.likelihood.MixedLikelihood",
-    "mixed_model_given_figures": "mixed_model.given_figures.MixedGivenFigures",
-    "mixed_model_terms": "mixed_model.with_terms.likelihood.TermsLikelihood",
+    "mixed_model": "old_kinds.MixedLevels",
+    "mixed_model_given_figures": "old_kinds.MixedLevelsGivenFigures",
+    "mixed_model_terms": "mixed_model.likelihood.MixedLikelihood",
+    "mixed_model_terms_given_figures": "mixed_model.likelihood.MixedGivenFigures",
     "mixed_model_weighted": "mixed_model.weighted_likelihood.WeightedLikelihood",
     "nested_error": "nested_error.likelihood.NestedErrorLikelihood",
     "nested_error_given_figures": "nested_error.given_figures.NestedErrorGivenFigures",
@@ -26,7 +28,8 @@ LIKELIHOODS = {
     "proportions_given_figures": "proportions.given_figures.CountsGivenFigures",
     "robust_fay_herriot": "robust_fay_herriot.likelihood.RobustLikelihood",
     "robust_fay_herriot_given_figures": "robust_fay_herriot.given_figures.RobustGivenFigures",
-    "unit_counts": "counts.likelihood.UnitCountLikelihood",
+    "unit_count_regression": "counts.likelihood.UnitCountLikelihood",
+    "unit_counts": "old_kinds.UnitCounts",
 }
 """The class behind each ``kind`` in a saved fit. A class may move; a kind stays for good."""
 
@@ -34,8 +37,9 @@ FREE_VARIABLES = {
     "fay_herriot": "fay_herriot.free_variables.LatentMean",
     "fay_herriot_terms": "fay_herriot.with_terms.free_variables.RawEffects",
     "measurement_error": "measurement_error.free_variables.MeasurementErrorVariables",
-    "mixed_model": "mixed_model.free_variables.MixedVariables",
-    "mixed_model_terms": "mixed_model.with_terms.free_variables.UnsampledError",
+    "mixed_model": "old_kinds.CentredVariables",
+    "mixed_model_terms": "old_kinds.UnsampledError",
+    "mixed_model_variables": "mixed_model.free_variables.MixedVariables",
     "nested_error": "nested_error.free_variables.NestedErrorVariables",
     "proportions": "proportions.free_variables.LogOdds",
     "robust_fay_herriot": "robust_fay_herriot.free_variables.RobustLatentMean",

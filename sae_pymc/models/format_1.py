@@ -4,6 +4,7 @@ Such a file has no population and no benchmark's weights. A standard normal scor
 those is left out, which does no harm: PyMC draws it from its prior, and that is its posterior too.
 """
 
+import json
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -38,12 +39,13 @@ def free_variables(
     if kind == "nested_error":
         return _make(kind), {"centred_effect": _BY_AREA}
     if kind == "mixed_model":
-        return _make(kind), {f"centred_{e.effect}": dims[e.effect] for e in likelihood.effects}
+        names = [f"{name}_effect" for name in json.loads(likelihood.names)]
+        return _make(kind), {f"centred_{name}": dims[name] for name in names}
     if benchmarked:
         return None, {}
     if kind == "measurement_error":
         paper = any("equation 3" in note for note in notes)
-        names = ("latent_mean", "unsampled_error")
+        names = ["latent_mean", "unsampled_error"]
         return _make(kind, areas.size, paper, None), dict.fromkeys(names, _BY_AREA)
     if kind == "beta_binomial":
         return _make("proportions"), {"log_odds": _BY_AREA}

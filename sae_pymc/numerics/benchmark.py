@@ -1,6 +1,6 @@
 """A benchmark as arrays, and what it does to independent normal area means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -54,6 +54,15 @@ class Constraint(Regions):
         if self.sample_share is None:
             return outside - 1 / self.by_area(self.total(count)), outside
         return outside - self.sample_share / np.where(count > 0, count, 1), outside
+
+    def linearised(self, latent: Array, means: Array, slopes: Array) -> "Constraint":
+        """The figures as ones for θ, where the area means are a smooth function of it.
+
+        The arguments are draws of θ, of that function and of its derivative.
+        """
+        slope = slopes.mean(0)
+        constant = self.mean(means.mean(0) - slope * latent.mean(0))
+        return replace(self, weights=self.weights * slope, figure=self.figure - constant)
 
     def unmoved(self, fixed: Mask) -> Mask:
         """The areas that `adjust` leaves alone: the ``fixed``, and those without a figure."""

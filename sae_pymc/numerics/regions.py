@@ -36,6 +36,11 @@ class Regions:
         starts = np.searchsorted(self.region[order], np.arange(self.count))
         return (None if np.all(np.diff(self.region) >= 0) else order), starts
 
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """`mean` as a (regions, areas) matrix."""
+        return sparse.csr_array((self.weights, (self.region, np.arange(len(self.region)))))
+
     def total(self, values: Array) -> Array:
         """Sum over the areas of each region: (..., areas) to (..., regions)."""
         order, starts = self._runs

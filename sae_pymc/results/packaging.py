@@ -61,6 +61,8 @@ def package(model: pm.Model, draws: Draws, chains: int, method: str, seed: int |
         [*specification.warnings(), *draws.warnings],
         specification.no_comparison(),
     )
+    if (terms := specification.random_terms) is not None:
+        found[:0] = terms.warnings
     parameters = [name for name in description.parameters if name in draws.variables]
     columns, likelihood = dict(draws.columns), None
     variables, dims = dict(draws.variables), dict(model.named_vars_to_dims)
@@ -84,7 +86,7 @@ def package(model: pm.Model, draws: Draws, chains: int, method: str, seed: int |
         for name, values in specification.columns(variables).items():
             own = columns.get(name, values)
             columns[name] = np.where(np.isinf(values) | np.isnan(own), values, own)
-        likelihood = specification.saved_likelihood()
+        likelihood = specification.saved_likelihood(variables)
     if data_changed:
         blank = np.full_like(areas.direct, np.nan)
         areas = replace(areas, direct=blank, direct_se=blank)

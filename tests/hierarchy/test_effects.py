@@ -1,4 +1,4 @@
-"""Each part's precision and its lines of PyMC, against the dense covariance of its definition."""
+"""Each term's precision and its lines of PyMC, against the dense covariance of its definition."""
 
 import numpy as np
 import pymc as pm
@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import linalg, stats
 
-from sae_pymc.hierarchy.effects.part import Rows
+from sae_pymc.hierarchy.effects.term import Rows
 from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.inputs.domains import factorize_domains
 from sae_pymc.inputs.random_terms import split_terms
@@ -29,13 +29,13 @@ def laid_out(text):
     frame, area = dense_terms.panel(), ["area", "year"]
     observed = frame["y"].notna().to_numpy()
     rows = Rows(frame, area, *factorize_domains(frame, area), observed, dense_terms.PAIRS)
-    return rows, Terms.lay_out(split_terms(f"y ~ {text}")[1], rows, 1.0)
+    return rows, Terms.construct(split_terms(f"y ~ {text}")[1], rows.with_data(), rows, 1.0)
 
 
 @pytest.mark.parametrize("text", TERMS)
 def test_the_precision_gives_the_covariance_of_the_definition(text):
     rows, terms = laid_out(text)
-    field = Field(terms.effects())
+    field = Field(terms.effects(rows))
     values = np.array([[1.7, *TERMS[text]], [0.4, *[0.2] * len(TERMS[text])]])
     basis = linalg.null_space(field.constraints.toarray())
     determinants = []
@@ -44,7 +44,7 @@ def test_the_precision_gives_the_covariance_of_the_definition(text):
             m * penalty for m, penalty in zip(multipliers, field.penalties, strict=True)
         )
         precision, matrix = basis.T @ precision @ basis, field.matrix @ basis
-        expected = dense_terms.covariance(terms.parts[0].term, rows.frame, rows.observed, *point)
+        expected = dense_terms.covariance(terms.each[0].call, rows.frame, rows.observed, *point)
         found = matrix @ np.linalg.solve(precision, matrix.T)
         np.testing.assert_allclose(found, expected, atol=1e-9)
         determinants.append(np.linalg.slogdet(precision)[1])
@@ -55,13 +55,13 @@ def test_the_precision_gives_the_covariance_of_the_definition(text):
 @pytest.mark.parametrize("text", list(TERMS)[2:])
 def test_the_pymc_lines_have_that_density_and_draw_from_it(text):
     rows, terms = laid_out(text)
-    part, values = terms.parts[0], np.array([1.7, *TERMS[text]])
+    term, values = terms.each[0], np.array([1.7, *TERMS[text]])
     with pm.Model(coords={"area": range(len(rows.frame))}) as model:
-        model.add_coord(f"{part.name}_level", part.labels)
-        effect = part.build(*map(pt.constant, values))
-    expected = dense_terms.covariance(part.term, rows.frame, rows.observed, *values)
+        model.add_coord(f"{term.name}_level", term.labels)
+        effect = term.build(*map(pt.constant, values))
+    expected = dense_terms.covariance(term.call, rows.frame, rows.observed, *values)
     mode = "FAST_COMPILE"
-    draws = pm.draw(effect, 1000, random_seed=1, mode=mode)[:, part.level]
+    draws = pm.draw(effect, 1000, random_seed=1, mode=mode) @ term.matrix(rows).T
     sd = np.sqrt(np.diag(expected))
     assert np.abs((np.cov(draws.T) - expected) / np.outer(sd, sd)).max() < 6 / np.sqrt(1000)
 
@@ -81,5 +81,5 @@ def test_the_pymc_lines_have_that_density_and_draw_from_it(text):
     pairs = np.array([[at(log_density, a + b) for a in axes] for b in axes])
     covariance = np.linalg.inv(own[:, None] + own - pairs - top)
     assert top == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(0 * axes[0]))
-    matrix = np.array([at(effect_at, axis) for axis in axes]).T[part.level]
+    matrix = term.matrix(rows) @ np.array([at(effect_at, axis) for axis in axes]).T
     np.testing.assert_allclose(matrix @ covariance @ matrix.T, expected, atol=1e-7)

@@ -20,6 +20,7 @@ class Case:
     where results may depend on the unit. ``hierarchy=False`` skips the slow PyMC checks for a
     variant that adds nothing to another case's hierarchy. ``sampling`` has the options without
     which ``pm.sample`` diverges, and so would be no judge of the fast route.
+    ``scored_when_benchmarked`` says whether a fit to exact outside figures has a LOO score.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Case:
     units: dict = field(default_factory=dict)
     hierarchy: bool = True
     sampling: dict = field(default_factory=dict)
+    scored_when_benchmarked: bool = field(kw_only=True)
 
     def model(self, tables=None, **more):
         return getattr(sae, self.factory)(**(tables or self.tables()), **self.arguments | more)

@@ -136,11 +136,24 @@ def test_every_draw_meets_a_grouped_benchmark(name):
     table = fit.aggregate("region")
     np.testing.assert_allclose(table["estimate"], figures(name), rtol=1e-8)
     assert (table["sd"] == 0).all()
-    if fit._record.no_comparison:
+    if CASES[name].scored_when_benchmarked:
+        given, without = fit.log_likelihood(), plain(name).log_likelihood()
+        assert given.shape == without.shape
+        assert np.isfinite(given).all()
+    else:
         with pytest.raises(sae.InputError, match="benchmark"):
             fit.loo()
-    else:  # scored given the figures
-        assert fit.log_likelihood().shape == plain(name).log_likelihood().shape
+
+
+@each_case()
+def test_a_benchmark_to_the_sample_leaves_no_score(name):
+    tables = CASES[name].tables()
+    for table in tables.values():  # the sample's own figure needs a sample in every area
+        table.dropna(inplace=True)
+    warnings.simplefilter("ignore", sae.FitWarning)
+    fit = sae.fit(CASES[name].model(tables, benchmark="sample"), draws=25, seed=1)
+    with pytest.raises(sae.InputError, match="made from every observation"):
+        fit.loo()
 
 
 @each_case(hierarchy_only=True)

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import sae_pymc as sae
+from sae_pymc.numerics.latent.left_out import GroupsOut
 from sae_pymc.results.checks.comparison import loo_residuals
 from tests.agreement import MOST_ERRORS, mean_and_error
 from tests.models.mixed_model.dense import Dense, small_population
@@ -36,10 +37,10 @@ def dense_scores(units, mean, covariance, benchmark, groups):
     return [everything - log_density(groups != group) for group in pd.unique(groups)]
 
 
-def assert_matches(fit, units, mean, covariance, benchmark, by_area=True):
+def assert_matches(fit, units, mean, covariance, benchmark):
     """In the first draw. The areas are in the same order in the sample and the population."""
     areas = units["area"].to_numpy()[units["sampled"]]
-    choices = {"unit": np.arange(len(areas))} | ({"area": areas} if by_area else {})
+    choices = {"unit": np.arange(len(areas))} | {"area": areas}
     for leave_out, groups in choices.items():
         expected = dense_scores(units, mean, covariance, benchmark, groups)
         np.testing.assert_allclose(fit.log_likelihood(leave_out=leave_out)[0, 0], expected, 1e-7)
@@ -55,19 +56,15 @@ def first_draw(model):
 def test_the_mixed_model_against_dense_matrices(structure, benchmark):
     dense = Dense(small_population(), structure, weighted=True, benchmark=benchmark)
     fit, drawn = first_draw(dense.model())
-    effects = fit._record.likelihood.unbenchmarked.effects
-    variances = np.array([drawn[each.variance] for each in effects])
+    likelihood = fit._record.likelihood
+    variances = np.array([drawn[each.variance] for each in likelihood.predictor.effects])
     errors, mean = drawn["unit_variance"] * np.diag(dense.psi), dense.X @ drawn["coefficients"]
-    crossed = structure == "cross-classified"
     covariance = errors + np.tensordot(variances, dense.outer, 1)
-    assert_matches(fit, dense.units, mean, covariance, benchmark, by_area=not crossed)
-    if crossed:  # an area is scored given the effects that it shares with others
-        units = dense.units
-        shared = fit.idata.posterior["age_effect"][0, 0].sel(age_level=units["age"].to_numpy())
-        covariance -= variances[1] * dense.outer[1]
-        areas = units["area"].to_numpy()[dense.sampled]
-        expected = dense_scores(units, mean + shared.to_numpy(), covariance, benchmark, areas)
-        np.testing.assert_allclose(fit.log_likelihood(leave_out="area")[0, 0], expected, 1e-7)
+    assert_matches(fit, dense.units, mean, covariance, benchmark)
+    area = np.unique(likelihood.area, return_inverse=True)[1]
+    groups = GroupsOut(likelihood._observations(), likelihood.figure_gaps, area)
+    samples = fit._record.samples
+    np.testing.assert_allclose(groups.by_refitting(samples), groups.by_blocks(samples), 1e-7)
 
 
 @pytest.mark.parametrize("benchmark", BENCHMARKS.values(), ids=BENCHMARKS)

@@ -18,18 +18,27 @@ import pytest
 
 import sae_pymc as sae
 from sae_pymc import _compat
+from sae_pymc.hierarchy.specification import origin_of
 from sae_pymc.models import FREE_VARIABLES, LIKELIHOODS, saved_class
 from sae_pymc.results.storage.saving import FORMAT_VERSION
 from tests import REFERENCES
 from tests.models.cases import all_cases
 from tests.models.predictive import uncompiled
 from tests.models.test_contract import CASES, benchmark
+from tests.models.test_released_results import CALLS
 
 ARCHIVES = sorted(REFERENCES.glob("format_*/*.zip"))
 each_archive = pytest.mark.parametrize(
     "archive", ARCHIVES, ids=lambda p: f"{p.parent.name}/{p.stem}"
 )
 RANDOMISED = ("proportions_given_figures", "robust_fay_herriot_given_figures")
+WRITTEN_BY_128C50D = ("pymc5.zip", "pymc6.zip", "more_options.zip")
+# That release left some effects of these fits as drawn. They are now scored as a new fit would be.
+SCORED_AS_DRAWN = {
+    "binomial_weighted_cells": CALLS["poll, weighted"],
+    "binomial_clusters": CALLS["poll"],
+    "poisson_bym2": CALLS["disease map"],
+}
 
 
 def small_fit(case, **more):
@@ -54,7 +63,11 @@ def extracted(archive, folder):
         opened.extractall(folder)
     paths = sorted(folder.glob("*.nc"))
     assert len(paths) >= 7
-    return {path: json.loads(path.with_suffix(".json").read_text()) for path in paths}
+    kept = {path: json.loads(path.with_suffix(".json").read_text()) for path in paths}
+    for path, expected in kept.items():
+        if path.stem in SCORED_AS_DRAWN and archive.name in WRITTEN_BY_128C50D:
+            del expected["log_likelihood"]
+    return kept
 
 
 @pytest.mark.slow
@@ -91,6 +104,17 @@ def test_kept_files_load_whole_in_a_fresh_process(archive, tmp_path):
     printed = subprocess.check_output([sys.executable, "-c", code, *kept])
     expected = [np.mean(numbers["log_likelihood"]) for numbers in kept.values()]
     np.testing.assert_allclose(json.loads(printed), expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", SCORED_AS_DRAWN)
+def test_kept_count_fits_are_scored_as_new_ones_with_the_same_draws(name, tmp_path):
+    for archive in ("pymc6.zip", "more_options.zip"):
+        extracted(REFERENCES / "format_2" / archive, tmp_path)
+    loaded = sae.load(tmp_path / f"{name}.nc")
+    draws = loaded._record.samples
+    new = origin_of(SCORED_AS_DRAWN[name]()).specification.saved_likelihood(draws)
+    found = loaded.log_likelihood().to_numpy().reshape(20, -1)
+    np.testing.assert_allclose(found, new.log_density(draws, slice(None)), 1e-6)
 
 
 def test_files_of_format_1_gain_the_free_variables_that_predictions_need(tmp_path):

@@ -1,5 +1,6 @@
-"""The random terms of a formula as parts of a model: one small class for each kind of effect.
+"""The random terms of a formula: one small class for each kind.
 
-A part states its parameters, its words and its lines of PyMC, and names its precision, which is
-in `sae_pymc.numerics.latent.structures` because array code may not import PyMC. Read `part` first.
+A term states its parameters, its words, its matrix and its lines of PyMC. It names its precision,
+which is in `sae_pymc.numerics.latent.structures` because array code may not import PyMC. Read
+`term` first.
 """

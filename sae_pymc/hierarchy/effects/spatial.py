@@ -14,7 +14,7 @@ from sae_pymc._types import Tensor
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.conditioning import sparse_times
 from sae_pymc.hierarchy.effects.distributions import intrinsic, markov_field
-from sae_pymc.hierarchy.effects.part import Part, Rows
+from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.hierarchy.transforms import Standardized
 from sae_pymc.inputs.neighbours import Graph, graph_of
 from sae_pymc.inputs.random_terms import RandomTerm
@@ -24,37 +24,37 @@ _MOST_EIGENVALUES = 12_000  # a dense matrix of 1.2 GB, and some minutes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SpatialPart(Part):
+class SpatialTerm(Term):
     precision: ClassVar[type[Bym2] | type[Simultaneous]]
     graph: Graph
 
     @classmethod
-    def default_name(cls, term: RandomTerm, area: Sequence[str]) -> str:
+    def default_name(cls, call: RandomTerm, area: Sequence[str]) -> str:
         return "spatial"
 
     @classmethod
-    def lay_out(cls, term: RandomTerm, name: str, rows: Rows) -> Self:
-        if rows.neighbours is None:
+    def construct(cls, call: RandomTerm, name: str, sample: Rows, cells: Rows) -> Self:
+        if cells.neighbours is None:
             raise InputError(
-                f"The term {term} needs neighbours=: the areas' polygons, a table of pairs, or "
+                f"The term {call} needs neighbours=: the areas' polygons, a table of pairs, or "
                 "anything else that sae.neighbours reads."
             )
-        level, labels, per_domain = rows.levels(term)
-        rows.require_observed(term, level, 2)
-        graph = graph_of(rows.neighbours, labels)
+        level, labels, per_domain = cells.levels(call)
+        cells.require_observed(call, level, 2)
+        graph = graph_of(cells.neighbours, labels)
         if not graph.adjacency.nnz:
             raise InputError(
-                f"No two areas of '{term.groups[0]}' are neighbours, so {term} has nothing to "
-                f"work with. Check neighbours=, or use (1 | {term.groups[0]})."
+                f"No two areas of '{call.groups[0]}' are neighbours, so {call} has nothing to "
+                f"work with. Check neighbours=, or use (1 | {call.groups[0]})."
             )
         return cls(
-            term=term, name=name, structure=cls.precision(len(labels), graph.adjacency),
+            call=call, name=name, structure=cls.precision(len(labels), graph.adjacency),
             level=level, labels=labels, per_domain=per_domain, notes=graph.notes, graph=graph,
         )  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Bym2Part(SpatialPart):
+class Bym2Term(SpatialTerm):
     suffixes = ("variance", "share")
     words = "an effect for each area, of which a share is smooth over the map"
     citation = "Riebler et al. (2016), Statistical Methods in Medical Research 25"
@@ -73,7 +73,7 @@ class Bym2Part(SpatialPart):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SarPart(SpatialPart):
+class SarTerm(SpatialTerm):
     suffixes = ("variance", "autocorrelation")
     words = "an effect for each area that is regressed on the mean of its neighbours' effects"
     citation = "Pratesi and Salvati (2008), Statistical Methods and Applications 17"

@@ -12,25 +12,25 @@ import pytensor.tensor as pt
 from sae_pymc._types import Array, Tensor
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.effects.distributions import intrinsic, markov_field
-from sae_pymc.hierarchy.effects.part import Part, Rows
+from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.inputs.domains import factorize_domains
 from sae_pymc.inputs.random_terms import RandomTerm
 from sae_pymc.inputs.time import Times, read_times
 from sae_pymc.numerics.latent.structures import Autoregressive, Walk
 
 
-def _step_notes(term: RandomTerm, times: Times) -> tuple[str, ...]:
+def _step_notes(call: RandomTerm, times: Times) -> tuple[str, ...]:
     """Name the step unless it is the obvious one, since a stray time can make it very short."""
     present = len(np.unique(times.step))
     missing = int(times.step.max()) + 1 - present
     if not missing and times.words.split()[0] == "1":
         return ()
     gaps = f", and {missing:,} of its {missing + present:,} steps have no row" if missing else ""
-    return (f"In {term}, a step of '{term.groups[0]}' is {times.words}{gaps}.",)
+    return (f"In {call}, a step of '{call.groups[0]}' is {times.words}{gaps}.",)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Walk1Part(Part):
+class Walk1Term(Term):
     words = "a trend over time that is a random walk"
     order: ClassVar[int] = 1
     most_steps: ClassVar[int] = 100_000
@@ -38,25 +38,25 @@ class Walk1Part(Part):
     step_size: int
 
     @classmethod
-    def default_name(cls, term: RandomTerm, area: Sequence[str]) -> str:
+    def default_name(cls, call: RandomTerm, area: Sequence[str]) -> str:
         return "trend"
 
     @classmethod
-    def lay_out(cls, term: RandomTerm, name: str, rows: Rows) -> Self:
-        times = read_times(rows.frame, term.groups[0], rows.what)
-        rows.require_observed(term, times.step, 2 * cls.order)
-        count, seen = int(times.step.max()) + 1, times.step[rows.observed]
+    def construct(cls, call: RandomTerm, name: str, sample: Rows, cells: Rows) -> Self:
+        times = read_times(cells.frame, call.groups[0], cells.what)
+        cells.require_observed(call, times.step, 2 * cls.order)
+        count, seen = int(times.step.max()) + 1, times.step[cells.observed]
         if count > cls.most_steps:
             raise InputError(
-                f"The term {term} would have {count:,} steps of {times.words}, from "
+                f"The term {call} would have {count:,} steps of {times.words}, from "
                 f"{times.label(0)} to {times.label(count - 1)}, and can have {cls.most_steps:,}. "
                 "Look for a stray time, or round the times to a longer step."
             )
         return cls(
-            term=term, name=name, level=times.step, step_size=times.size,
+            call=call, name=name, level=times.step, step_size=times.size,
             structure=Walk(count, cls.order, int(seen.min()), int(seen.max())),
             labels=pd.Index([times.label(step) for step in range(count)]),
-            notes=_step_notes(term, times),
+            notes=_step_notes(call, times),
         )  # fmt: skip
 
     def build(self, *parameters: Tensor) -> Tensor:
@@ -64,44 +64,45 @@ class Walk1Part(Part):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Walk2Part(Walk1Part):
+class Walk2Term(Walk1Term):
     words = "a smooth trend over time, whose slope is a random walk"
     order = 2
     most_steps = 1_000  # the precision's condition number grows as their fourth power
 
     @property
-    def linear_trend(self) -> Array:
-        return self.step_size * (self.level - (self.structure.first + self.structure.last) / 2)
+    def null_space(self) -> dict[str, Array]:
+        middle = (self.structure.first + self.structure.last) / 2
+        return {self.call.over[0]: self.step_size * (self.level - middle)}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Ar1Part(Part):
+class Ar1Term(Term):
     suffixes = ("variance", "autocorrelation")
     words = "a stationary first-order autoregression over time"
 
     @classmethod
-    def default_name(cls, term: RandomTerm, area: Sequence[str]) -> str:
-        return "local_trend" if term.groups[1:] else "trend"
+    def default_name(cls, call: RandomTerm, area: Sequence[str]) -> str:
+        return "local_trend" if call.by else "trend"
 
     @classmethod
-    def lay_out(cls, term: RandomTerm, name: str, rows: Rows) -> Self:
-        times = read_times(rows.frame, term.groups[0], rows.what)
-        rows.require_observed(term, times.step, 2)
-        level, labels, per_domain = rows.levels(term)
+    def construct(cls, call: RandomTerm, name: str, sample: Rows, cells: Rows) -> Self:
+        times = read_times(cells.frame, call.groups[0], cells.what)
+        cells.require_observed(call, times.step, 2)
+        level, labels, per_domain = cells.levels(call)
         step, series = np.zeros((2, len(labels)), np.intp)
         step[level] = times.step
-        if term.groups[1:]:
-            series[level] = factorize_domains(rows.frame, term.groups[1:], rows.what)[0]
+        if call.by:
+            series[level] = factorize_domains(cells.frame, call.by, cells.what)[0]
         order = np.lexsort((step, series))
         previous = np.arange(len(labels))
         follows = np.diff(series[order]) == 0
         previous[order[1:][follows]] = order[:-1][follows]
         if not follows.any():
-            raise InputError(f"No series in {term} has two times. Leave the term out.")
+            raise InputError(f"No series in {call} has two times. Leave the term out.")
         return cls(
-            term=term, name=name, level=level, labels=labels, per_domain=per_domain,
+            call=call, name=name, level=level, labels=labels, per_domain=per_domain,
             structure=Autoregressive(len(labels), previous, step - step[previous]),
-            notes=_step_notes(term, times),
+            notes=_step_notes(call, times),
         )  # fmt: skip
 
     def build(self, *parameters: Tensor) -> Tensor:

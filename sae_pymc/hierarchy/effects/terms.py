@@ -1,7 +1,7 @@
 """All the random terms of a formula together: their names, priors, words and PyMC variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,23 +11,25 @@ import pytensor.tensor as pt
 
 from sae_pymc._types import Array, IntArray, Tensor
 from sae_pymc.errors import InputError
-from sae_pymc.hierarchy.effects.independent import IndependentPart
-from sae_pymc.hierarchy.effects.part import BOUNDS, Part, Rows
+from sae_pymc.hierarchy.conditioning import sparse_times
+from sae_pymc.hierarchy.effects.independent import IndependentTerm
 from sae_pymc.hierarchy.effects.priors import EffectPrior
-from sae_pymc.hierarchy.effects.spatial import Bym2Part, SarPart, SpatialPart
-from sae_pymc.hierarchy.effects.temporal import Ar1Part, Walk1Part, Walk2Part
+from sae_pymc.hierarchy.effects.spatial import Bym2Term, SarTerm, SpatialTerm
+from sae_pymc.hierarchy.effects.temporal import Ar1Term, Walk1Term, Walk2Term
+from sae_pymc.hierarchy.effects.term import BOUNDS, Rows, Term
 from sae_pymc.inputs.frames import require_columns
-from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm
-from sae_pymc.numerics.latent.field import Effect
+from sae_pymc.inputs.population import Reader
+from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm, term_columns
 from sae_pymc.numerics.latent.parameters import Parameter
+from sae_pymc.numerics.latent.predictor import Effect, Predictor
 
-PARTS: dict[str, type[Part]] = {
-    INDEPENDENT: IndependentPart,
-    "bym2": Bym2Part,
-    "sar": SarPart,
-    "rw1": Walk1Part,
-    "rw2": Walk2Part,
-    "ar1": Ar1Part,
+TERMS: dict[str, type[Term]] = {
+    INDEPENDENT: IndependentTerm,
+    "bym2": Bym2Term,
+    "sar": SarTerm,
+    "rw1": Walk1Term,
+    "rw2": Walk2Term,
+    "ar1": Ar1Term,
 }
 _RESERVED = ("unit", "intraclass")
 
@@ -36,7 +38,7 @@ def term_names(terms: Sequence[RandomTerm], area: Sequence[str]) -> list[str]:
     """What each term's variables begin with. Terms that would share that are refused."""
     names: dict[str, RandomTerm] = {}
     for term in terms:
-        name = term.name or PARTS[term.kind].default_name(term, area)
+        name = term.name or TERMS[term.kind].default_name(term, area)
         if term.kind == INDEPENDENT:  # it has no name=, so it gives way
             per_domain = "area" if len(area) == 1 else "domain"
             while (
@@ -49,7 +51,7 @@ def term_names(terms: Sequence[RandomTerm], area: Sequence[str]) -> list[str]:
             raise InputError(f"The name in {term} is taken by the model itself. Choose another.")
         if name in names:
             named = names[name] if term.kind == INDEPENDENT else term
-            example = RandomTerm(named.groups, None, named.kind, "second")
+            example = replace(named, name="second")
             raise InputError(
                 f"The terms {names[name]} and {term} would both have a parameter "
                 f"'{name}_variance'. Give one a name of its own, as in {example}."
@@ -58,8 +60,25 @@ def term_names(terms: Sequence[RandomTerm], area: Sequence[str]) -> list[str]:
     return list(names)
 
 
+def readers_for(calls: Sequence[RandomTerm], sample: pd.DataFrame) -> dict[str, Reader]:
+    """What the terms read off each row of a population, under their texts."""
+    found = {str(call): TERMS[call.kind].reader_for(call, sample) for call in calls}
+    return {text: reader for text, reader in found.items() if reader is not None}
+
+
+def linear_predictor(
+    predictor: Predictor, coefficients: Tensor, effects: Sequence[Tensor]
+) -> Tensor:
+    """The twin of `Predictor.at` in PyMC, for the ``effects`` from `Terms.build`."""
+    total = pt.dot(predictor.design, coefficients)
+    for matrix, effect in zip(predictor.matrices, effects, strict=True):
+        if matrix.nnz:
+            total += sparse_times(matrix, effect)
+    return total + predictor.offset if np.any(predictor.offset) else total
+
+
 def refuse_unused_neighbours(terms: Sequence[RandomTerm], neighbours: Any) -> None:
-    if neighbours is not None and not any(issubclass(PARTS[t.kind], SpatialPart) for t in terms):
+    if neighbours is not None and not any(term.role == "place" for term in terms):
         raise InputError(
             "neighbours= is given, but the formula has no spatial term to use it. Add one, as in "
             "'y ~ x + bym2(area)'."
@@ -68,34 +87,40 @@ def refuse_unused_neighbours(terms: Sequence[RandomTerm], neighbours: Any) -> No
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The parts of a model.
+    """The random terms of a model.
 
     ``scale`` is that of the half-normal prior which each standard deviation has by default, and
     ``start`` is as in `EffectPrior`. Methods that take ``prior`` take the user's checked argument.
     """
 
-    parts: tuple[Part, ...]
+    each: tuple[Term, ...]
     scale: float
     start: float = 1.0
 
     @classmethod
-    def lay_out(cls, terms: Sequence[RandomTerm], rows: Rows, scale: float) -> "Terms":
-        require_columns(rows.frame.columns, [g for term in terms for g in term.groups], rows.what)
-        pairs = zip(terms, term_names(terms, rows.area), strict=True)
-        return cls(tuple(PARTS[t.kind].lay_out(t, name, rows) for t, name in pairs), scale)
+    def construct(
+        cls, calls: Sequence[RandomTerm], sample: Rows, cells: Rows, scale: float
+    ) -> "Terms":
+        """A term whose groups the ``cells`` lack is constructed over the sample alone."""
+        require_columns(sample.frame.columns, term_columns(calls), sample.what)
+        each = []
+        for call, name in zip(calls, term_names(calls, cells.area), strict=True):
+            over = cells if set(call.groups) <= set(cells.frame) else replace(sample, cell=None)
+            each.append(TERMS[call.kind].construct(call, name, sample, over))
+        return cls(tuple(each), scale)
 
     @property
     def priors(self) -> list[EffectPrior]:
         return [
-            EffectPrior(name, BOUNDS[suffix], self.scale * part.scale, self.start)
-            for part in self.parts
-            for name, suffix in zip(part.parameters, part.suffixes, strict=True)
+            EffectPrior(name, BOUNDS[suffix], self.scale * term.scale, self.start)
+            for term in self.each
+            for name, suffix in zip(term.parameters, term.suffixes, strict=True)
         ]
 
     @property
     def relative_scales(self) -> Array:
-        """For each parameter, its part's ``scale``."""
-        return np.array([part.scale for part in self.parts for _ in part.parameters])
+        """For each parameter, its term's ``scale``."""
+        return np.array([term.scale for term in self.each for _ in term.parameters])
 
     @property
     def default_priors(self) -> dict[str, str]:
@@ -107,67 +132,63 @@ class Terms:
         found = [each.on_arrays(prior) for each in self.priors]
         return None if None in found else [each for each in found if each is not None]
 
-    def effects(self, rows: IntArray | slice = slice(None)) -> list[Effect]:
-        """The terms as arrays, for some of the rows."""
-        return [part.effect(rows) for part in self.parts]
+    def effects(self, rows: Rows) -> tuple[Effect, ...]:
+        """The terms as arrays, for the sample or the cells."""
+        return tuple(term.effect(term.matrix(rows)) for term in self.each)
+
+    def with_prefix(self, prefix: str) -> "Terms":
+        return replace(self, each=tuple(replace(term, prefix=prefix) for term in self.each))
 
     def build(self, prior: Any) -> list[Tensor]:
-        """Add the parameters and each part's effects, one per level, to the open ``pm.Model``."""
+        """Add the parameters and each term's effects, one per level, to the open ``pm.Model``."""
         model, effects = pm.modelcontext(None), []
         parameters = {each.name: each.build(prior) for each in self.priors}
-        for part in self.parts:
-            if not part.per_domain:
-                model.add_coord(part.dimension, part.labels.tolist())
-            effects.append(part.build(*(parameters[name] for name in part.parameters)))
+        for term in self.each:
+            if not term.per_domain:
+                model.add_coord(term.dimension, term.labels.tolist())
+            effects.append(term.build(*(parameters[name] for name in term.parameters)))
         return effects
 
-    def total(self, effects: Sequence[Tensor], rows: IntArray | slice = slice(None)) -> Tensor:
-        """The sum of the built ``effects`` in some of the rows."""
-        total = 0
-        for part, effect in zip(self.parts, effects, strict=True):
-            own = effect[pt.as_tensor(part.level[rows])]
-            total += own if part.value is None else own * part.value[rows]
-        return total
+    def null_space(self, design: Array, cell: IntArray) -> dict[str, Array]:
+        """The covariates that terms bring and the formula lacks, with a value for each cell.
 
-    def linear_trends(self, design: Array, rows: IntArray) -> dict[str, Array]:
-        """The covariates that parts bring and the formula lacks, by name, with a value per row.
-
-        ``design`` is the formula's matrix for the ``rows`` that have data.
+        ``design`` is the formula's matrix for the sample, whose rows lie in ``cell``.
         """
-        trends: dict[str, Array] = {}
-        for part in self.parts:
-            if (trend := part.linear_trend) is not None:
-                known = np.column_stack([design, np.ones(len(rows))])
-                basis = np.linalg.svd(known / np.linalg.norm(known, axis=0), full_matrices=False)
-                span = basis.U[:, basis.S > 1e-10]
-                left = trend[rows] - span @ (span.T @ trend[rows])
-                if np.linalg.norm(left) > 1e-7 * np.linalg.norm(trend[rows]):
-                    trends[part.term.groups[0]] = trend
-                    design = np.column_stack([design, trend[rows]])
-        return trends
+        lacking: dict[str, Array] = {}
+        for name, values in (item for term in self.each for item in term.null_space.items()):
+            known, own = np.column_stack([design, np.ones(len(cell))]), values[cell]
+            basis = np.linalg.svd(known / np.linalg.norm(known, axis=0), full_matrices=False)
+            span = basis.U[:, basis.S > 1e-10]
+            if np.linalg.norm(own - span @ (span.T @ own)) > 1e-7 * np.linalg.norm(own):
+                lacking[name], design = values, np.column_stack([design, own])
+        return lacking
 
     @property
     def neighbours(self) -> dict[str, pd.DataFrame]:
         """The graphs, as `AreaTable.neighbours` keeps them."""
-        spatial = [part for part in self.parts if isinstance(part, SpatialPart)]
-        return {part.term.groups[0]: part.graph.pairs for part in spatial}
+        spatial = [term for term in self.each if isinstance(term, SpatialTerm)]
+        return {term.call.groups[0]: term.graph.pairs for term in spatial}
 
     @property
     def values_per_draw(self) -> int:
-        return sum(part.structure.to_levels.shape[1] for part in self.parts)
+        return sum(term.structure.to_levels.shape[1] for term in self.each)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(note for part in self.parts for note in part.notes))
+        return tuple(dict.fromkeys(note for term in self.each for note in term.notes))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(text for term in self.each for text in term.warnings))
 
     @property
     def citations(self) -> list[str]:
-        return list(dict.fromkeys(part.citation for part in self.parts if part.citation))
+        return list(dict.fromkeys(term.citation for term in self.each if term.citation))
 
     @property
     def words(self) -> str:
-        """A sentence for each part."""
+        """A sentence for each term."""
         return " ".join(
-            f"The term {part.term} is {part.words}, with {' and '.join(part.parameters)}."
-            for part in self.parts
+            f"The term {term.call} is {term.words}, with {' and '.join(term.parameters)}."
+            for term in self.each
         )

@@ -1,17 +1,20 @@
 """A sample of units or clusters, and the population's cells, as checked arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from sae_pymc._types import Array, IntArray, Table
 from sae_pymc.errors import InputError, listing
-from sae_pymc.hierarchy.effects.part import Part, Rows
-from sae_pymc.hierarchy.effects.terms import PARTS, Terms, term_names
+from sae_pymc.hierarchy.effects.term import Rows, Term
+from sae_pymc.hierarchy.effects.terms import Terms
+from sae_pymc.hierarchy.families import ModelFamily
 from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.inputs.cells import distinct_rows, own_values, refuse_means
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -21,38 +24,26 @@ from sae_pymc.inputs.domains import (
 )
 from sae_pymc.inputs.formulas import Design, check_rank
 from sae_pymc.inputs.frames import numbers, refuse
-from sae_pymc.inputs.population import Population, reduce_population
+from sae_pymc.inputs.population import first_rows, reduce_population
 from sae_pymc.inputs.population_source import column_names
-from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm
+from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm, group_columns, term_columns
 from sae_pymc.inputs.weights import survey_weights
-from sae_pymc.models.counts import matching
+from sae_pymc.models.counts import covariates
 from sae_pymc.models.counts.data import (
     EFFECT_SCALE,
     CountData,
     read_formula,
     refuse_small_population,
-    targets_of,
-    term_columns,
 )
-from sae_pymc.models.counts.families import Binomial, Family
-from sae_pymc.models.counts.layout import Layout
-from sae_pymc.models.counts.observations import Observations, read_counts
+from sae_pymc.models.counts.observations import SampledCounts, read_counts
+from sae_pymc.numerics.latent.predictor import Effect, Predictor
+from sae_pymc.numerics.latent.targets import CellMeans
 
 _LARGE_FRACTION = 0.25
 
 
-@dataclass(frozen=True, eq=False)
-class _Tables:
-    """The distinct rows of the sample, and for each its area and a population cell of its kind."""
-
-    sample: pd.DataFrame
-    area: IntArray
-    home: IntArray
-    population: Population
-
-
 def unit_data(
-    family: Family,
+    family: ModelFamily,
     formula: str,
     frame: pd.DataFrame,
     area: Columns,
@@ -72,69 +63,82 @@ def unit_data(
         frame, count, exposed = frame[used].reset_index(drop=True), count[used], exposed[used]
     design = Design(parsed, frame, domain_of_rows(frame, area))
     columns = [*domain_columns(area), *term_columns(random), *parsed.covariates]
-    cell = matching.distinct_rows(frame, list(dict.fromkeys(columns)))
-    first = np.flatnonzero(np.diff(np.maximum.accumulate(cell), prepend=-1))
+    cell = distinct_rows(frame, list(dict.fromkeys(columns)))
+    first = first_rows(cell)
     sample = frame.iloc[first].reset_index(drop=True)
 
     available = column_names(source)
     placed = [term for term in random if _is_placed(term, available)]
-    if size is None and not isinstance(family, Binomial):
+    if size is None and not family.counts_units:
         size = _exposure_of_population(exposure, available)
     slopes = [term.slope for term in random if term.slope is not None]
     keys = list(dict.fromkeys([*term_columns(placed), *slopes, *parsed.covariates]))
-    population = reduce_population(source, area, size, design, keys)
+    population = reduce_population(
+        source, area, size, design, keys, None, own_values(random, frame)
+    )
     labels = population.labels
     codes, sampled_labels = factorize_domains(sample, area)
     position = match_domains(sampled_labels, labels, "Sampled areas", "the population")[codes]
     sizes = np.bincount(population.area, population.size)
     refuse(sizes == 0, "The population has no units", labels, "Such an area has no mean.")
     units = np.bincount(position[cell], exposed, len(labels))
-    if isinstance(family, Binomial) or exposure is None:
+    if family.counts_units or exposure is None:
         refuse_small_population(sizes, units, size, labels)
 
     cell_design = design.apply(population.groups, labels[population.area], "population")
-    groups = [g for term in placed for g in term.groups if g not in domain_columns(area)]
-    home, doubts = matching.match_cells(design, sample, position, population, groups)
-    tables = _Tables(sample, position, home, population)
-    terms = _lay_out(random, placed, tables, domain_columns(area), neighbours)
-    trends = terms.linear_trends(design.matrix[first], home)
+    home, doubts = covariates.match_cells(
+        design, sample, position, population, group_columns(placed)
+    )
+    refuse_means(random, population)
+    observed = np.bincount(home, minlength=len(population.area)) > 0
+    cells = Rows(
+        population.groups, domain_columns(area), population.area, labels, observed, neighbours,
+        "population",
+    )  # fmt: skip
+    rows = cells.sample(sample, home)
+    terms = Terms.construct(random, rows, cells, EFFECT_SCALE)
+    terms = replace(terms, each=tuple(_scaled_in_cells(term, cells) for term in terms.each))
+
+    trends = terms.null_space(design.matrix[first], home)
     names = [*design.terms, *trends]
     matrix = np.column_stack([design.matrix[first], *(trend[home] for trend in trends.values())])
     check_rank(matrix, names, "sampled units")
-    cell_design = np.column_stack([cell_design, *trends.values()])
-    sample_layout, cell_layout, averaged = _layouts(terms, placed, tables, matrix, cell_design)
+    in_sample, in_cells, averaged = _effects(terms, placed, rows, cells)
+    of_cells = Predictor(np.column_stack([cell_design, *trends.values()]), in_cells)
 
     weighting = replace(weighting, values=weighting.values[used])
     weight = None if weighting.equal else weighting.values
-    observations = Observations(count, exposed, position[cell], cell, weight)
-    direct, direct_se = observations.direct(family, len(labels), single_units=exposure is None)
+    observations = SampledCounts(count, exposed, position[cell], cell, weight)
+    direct, direct_se = observations.direct(
+        family.arrays, len(labels), single_units=exposure is None
+    )
     total_weight = squares = None
     if weight is not None:
         total_weight = np.bincount(observations.area, weight * exposed, len(labels))
         squares = np.bincount(observations.area, weight**2 * exposed, len(labels))
     areas = AreaTable(
         labels, units, direct, direct_se, population.attributes, sizes, sizes,
-        bounds=family.bounds, survey_weight=total_weight, survey_weight_squares=squares,
+        bounds=family.arrays.bounds, survey_weight=total_weight, survey_weight_squares=squares,
         neighbours=terms.neighbours,
     )  # fmt: skip
 
     order = np.argsort(population.area, kind="stable")
     order = order[population.size[order] > 0]
-    targets = targets_of(
-        family, terms, cell_layout[order], population.area[order], population.size[order],
+    targets = CellMeans(
+        family.arrays, of_cells[order], population.area[order], population.size[order],
         {name: each[order] for name, each in averaged.items()},
     )  # fmt: skip
-    what = f"{'share' if isinstance(family, Binomial) else 'rate'} of '{parsed.response}'"
+    what = f"{family.outcome} of '{parsed.response}'"
     notes = (
         *terms.notes,
         *_notes([term for term in random if term not in placed], units, sizes),
         *weighting.notes(design.matrix, count / exposed, observations.area, what),
     )
-    doubts += matching.covariate_doubts(names, observations, matrix, targets, population)
+    doubts += covariates.covariate_doubts(names, observations, matrix, targets, population)
     doubts += observations.doubts_about_weights()
     return CountData(
-        areas, parsed.response, names, terms, observations, sample_layout, targets, notes,
-        tuple(doubts),
+        areas, parsed.response, names, terms, observations, Predictor(matrix, in_sample), targets,
+        notes, tuple(doubts),
     )  # fmt: skip
 
 
@@ -159,62 +163,40 @@ def _exposure_of_population(exposure: str | None, available: Sequence[str]) -> s
     return exposure
 
 
-def _lay_out(
-    random: list[RandomTerm],
-    placed: list[RandomTerm],
-    tables: _Tables,
-    area: list[str],
-    neighbours: Any,
-) -> Terms:
-    """Each term over the population's cells, or over the sample if only that has its columns."""
-    population, labels = tables.population, tables.population.labels
-    observed = np.bincount(tables.home, minlength=len(population.area)) > 0
-    cells = Rows(
-        population.groups, area, population.area, labels, observed, neighbours, "population"
-    )
-    sample = Rows(tables.sample, area, tables.area, labels, np.ones(len(tables.area), bool))
-    parts = []
-    for term, name in zip(random, term_names(random, area), strict=True):
-        parts.append(PARTS[term.kind].lay_out(term, name, cells if term in placed else sample))
-        if term not in placed:
-            _refuse_averaging_over_regions(parts[-1], tables.area)
-    return Terms(tuple(parts), EFFECT_SCALE)
+def _scaled_in_cells(term: Term, cells: Rows) -> Term:
+    """A slope's default prior takes its scale from the cells that the sample was matched to."""
+    if term.call.slope is None or not set(term.call.groups) <= set(cells.frame):
+        return term
+    slope = numbers(cells.frame, term.call.slope, what=cells.what)[cells.observed]
+    return replace(term, scale=float(np.mean(slope**2) ** -0.5)) if slope.any() else term
 
 
-def _refuse_averaging_over_regions(part: Part, area: IntArray) -> None:
+def _effects(
+    terms: Terms, placed: list[RandomTerm], sample: Rows, cells: Rows
+) -> tuple[tuple[Effect, ...], tuple[Effect, ...], dict[str, Array]]:
+    """Those of the sample and of the population, and the variances to average over."""
+    in_sample, in_cells, averaged = [], [], {}
+    for term in terms.each:
+        if term.call in placed:
+            in_sample.append(term.effect(term.matrix(sample)))
+            in_cells.append(term.effect(term.matrix(cells)))
+            continue
+        _refuse_averaging_over_regions(term, sample.domain)
+        in_sample.append(term.effect(term.matrix(replace(sample, cell=None))))
+        in_cells.append(term.effect(sparse.csr_array((len(cells.domain), len(term.labels)))))
+        values = np.ones((len(cells.domain), 1)) if term.reader is None else cells.read(term.reader)
+        averaged[term.parameters[0]] = values[:, 0] ** 2
+    return tuple(in_sample), tuple(in_cells), averaged
+
+
+def _refuse_averaging_over_regions(term: Term, area: IntArray) -> None:
     """A group of whole areas is no cluster: averaging over it would lose what it explains."""
-    pairs = len(np.unique(area * len(part.labels) + part.level))
-    if len(part.labels) < pairs == len(np.unique(area)):
+    pairs = len(np.unique(area * len(term.labels) + term.level))
+    if len(term.labels) < pairs == len(np.unique(area)):
         raise InputError(
-            f"In the sample, each area lies in one level of {part.term}, but the population does "
-            f"not say in which. Add {listing(part.term.groups)} to the population."
+            f"In the sample, each area lies in one level of {term.call}, but the population does "
+            f"not say in which. Add {listing(term.call.groups)} to the population."
         )
-
-
-def _layouts(
-    terms: Terms, placed: list[RandomTerm], tables: _Tables, design: Array, cell_design: Array
-) -> tuple[Layout, Layout, dict[str, Array]]:
-    """Those of the sample and of the population, and the effects to average over."""
-    sample, cells = (
-        Layout(
-            x, np.zeros((len(x), len(terms.parts)), np.intp), np.ones((len(x), len(terms.parts)))
-        )
-        for x in (design, cell_design)
-    )
-    averaged = {}
-    for index, part in enumerate(terms.parts):
-        if part.term.slope is not None:
-            sample.value[:, index] = numbers(tables.sample, part.term.slope)
-            cells.value[:, index] = numbers(
-                tables.population.groups, part.term.slope, what="population"
-            )
-        if part.term in placed:
-            sample.level[:, index], cells.level[:, index] = part.level[tables.home], part.level
-        else:
-            sample.level[:, index] = part.level
-            averaged[part.parameters[0]] = cells.value[:, index] ** 2
-            cells.value[:, index] = 0
-    return sample, cells, averaged
 
 
 def _notes(averaged: list[RandomTerm], units: Array, sizes: Array) -> list[str]:

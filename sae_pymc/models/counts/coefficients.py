@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from sae_pymc._types import Array
-from sae_pymc.models.counts.families import Family
 from sae_pymc.numerics.gaussian.whitening import Basis, triangular_factor
+from sae_pymc.numerics.latent.counts import Counts
 
 SLOPE_SCALE = 2.5
 """The prior sd of the change in η that goes with one standard deviation of a covariate."""
@@ -64,10 +64,9 @@ def _making_constant(design: Array) -> Array | None:
     return solution if np.abs(design @ solution - 1).max() < 1e-8 else None
 
 
-def rough_basis(
-    family: Family, design: Array, count: Array, exposure: Array, prior: NormalPrior
-) -> Basis:
+def rough_basis(counts: Counts, design: Array, prior: NormalPrior) -> Basis:
     """Coordinates in which the coefficients are of order one and hardly correlated."""
+    family, count, exposure = counts.family, counts.count, counts.exposure
     overall = family.crude_predictor(count.sum(), exposure.sum())
     information = exposure * family.variance(family.mean(overall))
     # However large a row's count is, the effects leave its predictor this uncertain.

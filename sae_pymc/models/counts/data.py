@@ -1,26 +1,25 @@
 """A formula and its tables as checked arrays. This file reads a table with a row per domain."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sae_pymc._types import Array, IntArray
+from sae_pymc._types import Array
 from sae_pymc.errors import InputError, listing
-from sae_pymc.hierarchy.effects.part import Part, Rows
+from sae_pymc.hierarchy.effects.term import Rows
 from sae_pymc.hierarchy.effects.terms import Terms, refuse_unused_neighbours
+from sae_pymc.hierarchy.families import ModelFamily
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.coverage import extrapolation_warnings
 from sae_pymc.inputs.domains import Columns, domain_columns, factorize_domains, unique_domains
 from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
 from sae_pymc.inputs.frames import nonnegative, refuse, require_columns
-from sae_pymc.inputs.random_terms import RandomTerm, split_terms, with_domain_effect
-from sae_pymc.models.counts.families import Binomial, Family
-from sae_pymc.models.counts.layout import Layout
-from sae_pymc.models.counts.observations import Observations, read_counts
-from sae_pymc.models.counts.targets import Targets
+from sae_pymc.inputs.random_terms import RandomTerm, split_terms, term_columns, with_domain_effect
+from sae_pymc.models.counts.observations import SampledCounts, read_counts
+from sae_pymc.numerics.latent.predictor import Predictor
+from sae_pymc.numerics.latent.targets import CellMeans
 
 EFFECT_SCALE = 1.0
 """That of each standard deviation's half-normal prior. An effect of 1 nearly triples the odds."""
@@ -42,9 +41,9 @@ class CountData:
     response: str
     columns: list[str]
     terms: Terms
-    observations: Observations
-    sample: Layout
-    targets: Targets
+    observations: SampledCounts
+    sample: Predictor
+    targets: CellMeans
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -67,20 +66,8 @@ def read_formula(
     return parsed, random
 
 
-def term_columns(terms: Sequence[RandomTerm]) -> list[str]:
-    """The columns that some terms use: groups, times and slopes."""
-    names = [name for term in terms for name in (*term.groups, term.slope) if name is not None]
-    return list(dict.fromkeys(names))
-
-
-def layout_of(design: Array, parts: Sequence[Part]) -> Layout:
-    """The rows over which the ``parts`` were laid out."""
-    values = [np.ones(len(design)) if part.value is None else part.value for part in parts]
-    return Layout(design, np.column_stack([part.level for part in parts]), np.column_stack(values))
-
-
 def domain_data(
-    family: Family,
+    family: ModelFamily,
     formula: str,
     frame: pd.DataFrame,
     area: Columns,
@@ -91,7 +78,7 @@ def domain_data(
     """Check a table that has a row per domain."""
     labels = _one_row_each(frame, area)
     parsed, random = read_formula(formula, frame, area, neighbours)
-    if exposure is None and isinstance(family, Binomial):
+    if exposure is None and family.counts_units:
         raise InputError(
             f"With a row per area, '{parsed.response}' counts successes. Name the column that "
             "counts their trials with trials=."
@@ -99,38 +86,26 @@ def domain_data(
     count, exposed = read_counts(family, frame, parsed.response, exposure, labels)
     sampled, each = np.flatnonzero(exposed > 0), np.arange(len(labels))
     rows = Rows(frame, domain_columns(area), each, labels, exposed > 0, neighbours)
-    terms = Terms.lay_out(random, rows, EFFECT_SCALE)
-
+    terms = Terms.construct(random, rows.with_data(), rows, EFFECT_SCALE)
     design = Design(parsed, frame, labels)
-    trends = terms.linear_trends(design.matrix[sampled], sampled)
+    trends = terms.null_space(design.matrix[sampled], sampled)
     columns, matrix = [*design.terms, *trends], np.column_stack([design.matrix, *trends.values()])
     check_rank(matrix[sampled], columns, "sampled areas")
-    layout = layout_of(matrix, terms.parts)
+    predictor = Predictor(matrix, terms.effects(rows))
 
-    observations = Observations(count[sampled], exposed[sampled], sampled, np.arange(len(sampled)))
-    direct, direct_se = observations.direct(family, len(labels), single_units=False)
+    observations = SampledCounts(count[sampled], exposed[sampled], sampled, np.arange(len(sampled)))
+    direct, direct_se = observations.direct(family.arrays, len(labels), single_units=False)
     sizes = _sizes(family, frame, size, exposed, labels)
     areas = AreaTable(
         labels, exposed, direct, direct_se, frame.copy(), sizes,
-        exposed if sizes is None else sizes, bounds=family.bounds, neighbours=terms.neighbours,
+        exposed if sizes is None else sizes, bounds=family.arrays.bounds,
+        neighbours=terms.neighbours,
     )  # fmt: skip
     warnings = extrapolation_warnings(design.terms, design.matrix, exposed > 0, labels)
     return CountData(
-        areas, parsed.response, columns, terms, observations, layout[sampled],
-        targets_of(family, terms, layout, each), terms.notes, tuple(warnings),
+        areas, parsed.response, columns, terms, observations, predictor[sampled],
+        CellMeans(family.arrays, predictor, each, None, {}), terms.notes, tuple(warnings),
     )  # fmt: skip
-
-
-def targets_of(
-    family: Family,
-    terms: Terms,
-    layout: Layout,
-    area: IntArray,
-    size: Array | None = None,
-    averaged: dict[str, Array] | None = None,
-) -> Targets:
-    effects = tuple(part.variable for part in terms.parts)
-    return Targets(family, layout, effects, area, size, averaged or {})
 
 
 def _one_row_each(frame: pd.DataFrame, area: Columns) -> pd.Index:
@@ -145,12 +120,12 @@ def _one_row_each(frame: pd.DataFrame, area: Columns) -> pd.Index:
 
 
 def _sizes(
-    family: Family, frame: pd.DataFrame, size: str | None, exposed: Array, labels: pd.Index
+    family: ModelFamily, frame: pd.DataFrame, size: str | None, exposed: Array, labels: pd.Index
 ) -> Array | None:
     if size is None:
         return None
     sizes = nonnegative(frame, size, labels)
-    if isinstance(family, Binomial):
+    if family.counts_units:
         refuse_small_population(sizes, exposed, size, labels)
     return sizes
 

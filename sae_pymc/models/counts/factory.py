@@ -6,8 +6,8 @@ import pymc as pm
 
 from sae_pymc._types import Table
 from sae_pymc.hierarchy.benchmark import BenchmarkLike
+from sae_pymc.hierarchy.families import BinomialModel, PoissonModel
 from sae_pymc.inputs.domains import Columns
-from sae_pymc.models.counts.families import Binomial, Poisson
 from sae_pymc.models.counts.specification import count_model
 
 
@@ -85,8 +85,8 @@ def binomial(
     0.1
     """
     return count_model(
-        Binomial(), formula, data, area=area, exposure=trials, population=population, size=size,
-        weights=weights, neighbours=neighbours, benchmark=benchmark, prior=prior,
+        BinomialModel(), formula, data, area=area, exposure=trials, population=population,
+        size=size, weights=weights, neighbours=neighbours, benchmark=benchmark, prior=prior,
     )  # fmt: skip
 
 
@@ -155,6 +155,6 @@ def poisson(
     1.4
     """
     return count_model(
-        Poisson(), formula, data, area=area, exposure=exposure, population=population, size=size,
-        weights=weights, neighbours=neighbours, benchmark=benchmark, prior=prior,
+        PoissonModel(), formula, data, area=area, exposure=exposure, population=population,
+        size=size, weights=weights, neighbours=neighbours, benchmark=benchmark, prior=prior,
     )  # fmt: skip

@@ -7,22 +7,22 @@ import pandas as pd
 
 from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import InputError, rounded
-from sae_pymc.inputs.counts import within_trials
+from sae_pymc.hierarchy.families import ModelFamily
+from sae_pymc.inputs.counts import LARGEST_COUNT
 from sae_pymc.inputs.frames import RowNames, nonnegative, refuse
 from sae_pymc.inputs.weights import weighted_means
-from sae_pymc.models.counts.families import Binomial, Family
+from sae_pymc.numerics.latent.counts import Counts
+from sae_pymc.numerics.latent.families import Family
 
-_LARGEST_COUNT = 1e12
 _LEAST_SCORE = 2.5
 FEWEST_WEIGHTED_ROWS = 8
 """With fewer rows, an area's weighted mean keeps a marked part of an informative design's bias."""
 
 
 def read_counts(
-    family: Family, frame: pd.DataFrame, response: str, exposure: str | None, where: RowNames
+    family: ModelFamily, frame: pd.DataFrame, response: str, exposure: str | None, where: RowNames
 ) -> tuple[Array, Array]:
     """Each row's count and exposure. Where there is no exposure, the count may be missing."""
-    binomial = isinstance(family, Binomial)
     about = f"Column '{response}' of the data"
     if exposure == response:
         raise InputError(f"'{response}' cannot be the count and what it is counted out of too.")
@@ -37,29 +37,16 @@ def read_counts(
         )
     count = np.where((exposed == 0) & np.isnan(count), 0.0, count)
     refuse(np.isnan(count), f"{about} has missing values", where, advice)
-    refuse(count > _LARGEST_COUNT, f"{about} is too large for a count", where)
+    refuse(count > LARGEST_COUNT, f"{about} is too large for a count", where)
 
-    if binomial and exposure is None:
-        advice = "Code the outcome as 1 and 0, or name the column of trials with trials=."
-        refuse(~np.isin(count, (0, 1)), f"{about} is neither 0 nor 1", where, advice)
-    elif binomial and exposure is not None:
-        too_large = f"Column '{exposure}' of the data is too large for a count"
-        refuse(exposed > _LARGEST_COUNT, too_large, where)
-        count = within_trials(count, exposed, response, exposure, where)
-    else:
-        refuse(
-            (count > 0) & (exposed == 0),
-            f"There are cases ('{response}') but no exposure ('{exposure}')",
-            where,
-            "A count above 0 needs an exposure above 0.",
-        )
+    count = family.checked(count, exposed, response, exposure, where)
     if not exposed.any():
         raise InputError(f"No row has a sample: '{exposure}' is 0 everywhere.")
     return count, exposed
 
 
 @dataclass(frozen=True, eq=False)
-class Observations:
+class SampledCounts:
     """The rows that have an exposure above zero.
 
     Attributes
@@ -76,9 +63,9 @@ class Observations:
     cell: IntArray
     weight: Array | None = None
 
-    @property
-    def whole(self) -> bool:
-        return bool(np.all(self.count % 1 == 0))
+    def are_whole(self, family: ModelFamily) -> bool:
+        """Whether the counts have the family's distribution, and not just its likelihood."""
+        return not (np.any(self.count % 1) or (family.counts_units and np.any(self.exposure % 1)))
 
     @property
     def weighted_exposure(self) -> Array:
@@ -119,10 +106,12 @@ class Observations:
             "benchmark to that if they differ."
         ]
 
-    def by_cell(self, factor: Array) -> tuple[Array, Array]:
-        """The totals of ``factor`` times the counts, and times the exposures."""
-        count, exposure = (np.bincount(self.cell, factor * x) for x in (self.count, self.exposure))
-        return count, exposure
+    def by_cell(self, family: Family) -> Counts:
+        """The likelihood of each cell's rows together, each to its `power`."""
+        power = self.power()
+        return Counts(
+            family, *(np.bincount(self.cell, power * x) for x in (self.count, self.exposure))
+        )
 
     def direct(self, family: Family, areas: int, single_units: bool) -> tuple[Array, Array]:
         """Each area's observed share or rate, and its standard error; NaN without a sample.

@@ -6,15 +6,14 @@ import numpy as np
 
 from sae_pymc._runtime.threads import draw_blocks
 from sae_pymc._types import Array, Samples
-from sae_pymc.models.counts.sampling.chain import sample
-from sae_pymc.models.counts.sampling.expansions import Mode
-from sae_pymc.models.counts.targets import Targets
-from sae_pymc.models.counts.weighting import Adjustment
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.gaussian.whitening import Basis
+from sae_pymc.numerics.latent.laplace.chain import sample
+from sae_pymc.numerics.latent.laplace.expansions import Mode
+from sae_pymc.numerics.latent.targets import CellMeans
 from sae_pymc.numerics.likelihood import some_draws
 from sae_pymc.numerics.run import Draws, Run
-from sae_pymc.numerics.stages import UNADJUSTED
+from sae_pymc.numerics.weighting.second_stage import SecondStage, first_stage
 
 LEAST_SHARE_OF_EXPECTED = 1e-12
 """What a draw with no case at all counts as, so that an exact figure can still scale it."""
@@ -26,30 +25,30 @@ class CountPosterior:
 
     mode: Mode
     basis: Basis
-    targets: Targets
-    adjustment: Adjustment | None
+    targets: CellMeans
+    second_stage: SecondStage | None
     exact: Constraint | None
 
     def gibbs(self, run: Run) -> Draws:
         model, drawn = self.mode.approximation.model, sample(self.mode, run)
         variables = model.parameters.named(model.parameters.values(drawn.points))
         variables |= model.field.variables(drawn.latent)
-        own = drawn.latent[:, model.field.coefficients]
-        if self.adjustment is not None:
-            variables[f"{UNADJUSTED}coefficients"] = self.basis.coefficients(own)
-            own = own + self.adjustment.shift + own @ self.adjustment.stretch.T
-        variables["coefficients"] = self.basis.coefficients(own)
+        variables["coefficients"] = self.basis.coefficients(
+            drawn.latent[:, model.field.coefficients]
+        )
+        if self.second_stage is not None:
+            variables = self.second_stage.applied_to(variables)
         variables |= area_means(self.targets, self.exact, variables, run.rng)
         return Draws(variables, stats=drawn.stats)
 
 
 def area_means(
-    targets: Targets, exact: Constraint | None, posterior: Samples, rng: np.random.Generator
+    targets: CellMeans, exact: Constraint | None, posterior: Samples, rng: np.random.Generator
 ) -> dict[str, Array]:
     """``area_mean`` for each draw, with ``population_error`` if there is a population."""
 
     def draw(at: slice, stream: np.random.Generator) -> dict[str, Array]:
-        some = some_draws(posterior, at)
+        some = some_draws(first_stage(posterior), at)
         if targets.size is None:
             found = {"area_mean": targets.cell_means(some)}
         else:

@@ -1,6 +1,6 @@
 """What `binomial` and `poisson` share: the checks, the routes and the description."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +9,11 @@ import pymc as pm
 
 from sae_pymc._types import Array, Samples, Table
 from sae_pymc.errors import InputError
-from sae_pymc.hierarchy import priors
+from sae_pymc.hierarchy import priors, weighting
 from sae_pymc.hierarchy.benchmark import Benchmark, BenchmarkLike, resolve_benchmark
 from sae_pymc.hierarchy.description import Description
+from sae_pymc.hierarchy.effects.terms import Terms
+from sae_pymc.hierarchy.families import ModelFamily
 from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import Columns
@@ -21,8 +23,12 @@ from sae_pymc.models.counts.arrays import CountArrays
 from sae_pymc.models.counts.cells import unit_data
 from sae_pymc.models.counts.coefficients import INTERCEPT_SCALE, SLOPE_SCALE
 from sae_pymc.models.counts.data import CountData, domain_data
-from sae_pymc.models.counts.families import Binomial, Family
-from sae_pymc.models.counts.likelihood import DomainCountLikelihood, UnitCountLikelihood
+from sae_pymc.models.counts.likelihood import (
+    CountLikelihood,
+    UnitCountLikelihood,
+    figure_gaps,
+    parameter_medians,
+)
 from sae_pymc.models.counts.posterior import area_means
 from sae_pymc.models.counts.survey_check import survey_estimates
 from sae_pymc.numerics.benchmark import Constraint
@@ -30,7 +36,7 @@ from sae_pymc.numerics.run import Route
 
 
 def count_model(
-    family: Family,
+    family: ModelFamily,
     formula: str,
     data: Table,
     *,
@@ -57,12 +63,8 @@ def count_model(
             "the effective_successes and effective_n of sae.direct, which allow for the weights."
         )
     prior = priors.check_prior(prior, ["coefficients", *checked.terms.default_priors])
-    given, weighted = priors.chosen(prior, "coefficients"), checked.observations.weight is not None
-    if weighted and given is not None and priors.family(given)[0] != "normal":
-        raise InputError(
-            "With weights, the prior of 'coefficients' must be normal, since the adjustment for "
-            "the weights would not respect another."
-        )
+    if checked.observations.weight is not None:
+        weighting.coefficient_prior(prior, len(checked.columns))
     return CountRegression(
         areas=checked.areas,
         constraint=_constraint(benchmark, checked.areas),
@@ -87,7 +89,7 @@ def _constraint(benchmark: BenchmarkLike, areas: AreaTable) -> Constraint | None
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CountRegression(Specification):
-    family: Family
+    family: ModelFamily
     formula: str
     exposure: str | None
     data: CountData
@@ -113,20 +115,34 @@ class CountRegression(Specification):
             return {}
         return area_means(self.arrays.targets, self.arrays.exact, posterior, rng)
 
-    def likelihood(self) -> DomainCountLikelihood:
+    @property
+    def random_terms(self) -> Terms:
+        return self.data.terms
+
+    @property
+    def is_conditioned(self) -> bool:
+        return self.constraint is not None and self.arrays.exact is None
+
+    def likelihood(self) -> CountLikelihood:
+        """It lacks the ``medians``, which `saved_likelihood` takes from the draws."""
         rows, sample = self.data.observations, self.data.sample
-        shared = (
-            rows.count, rows.area, self.family.name, rows.exposure, rows.cell, sample.design,
-            sample.level, sample.value, tuple(effect.as_dict() for effect in self.arrays.effects),
+        return (UnitCountLikelihood if self.data.has_population else CountLikelihood)(
+            observed=rows.count, area=rows.area, family=self.family.arrays.name,
+            exposure=rows.exposure, cell=rows.cell, design=sample.design,
+            effects=sample.saved_effects, medians={}, weight=rows.weight,
+            power=None if rows.weight is None else rows.power(),
         )  # fmt: skip
-        if not self.data.has_population:
-            return DomainCountLikelihood(*shared)
-        power = None if rows.weight is None else rows.power()
-        return UnitCountLikelihood(*shared, rows.weight, power)
+
+    def saved_likelihood(self, posterior: Samples) -> CountLikelihood:
+        plain = replace(self.likelihood(), medians=parameter_medians(self.data.sample, posterior))
+        if self.constraint is None or self.no_comparison():
+            return plain
+        gaps = figure_gaps(self.arrays.targets, self.constraint, posterior)
+        return replace(plain, figures=vars(gaps))
 
     def warnings(self) -> tuple[str, ...]:
         count, exposure = self.data.observations.count, self.data.observations.exposure
-        if count.any() and np.any(count < exposure * self.family.bounds[1]):
+        if count.any() and np.any(count < exposure * self.family.arrays.bounds[1]):
             return self.data.warnings
         found = "the same in every trial" if count.any() else "0 in every row"
         return (
@@ -139,16 +155,14 @@ class CountRegression(Specification):
         return survey_estimates(self.data, posterior)
 
     def describe(self) -> Description:
-        data, binomial = self.data, isinstance(self.family, Binomial)
-        quantity, scale = ("probability", "log odds") if binomial else ("rate", "log rate")
+        data, family = self.data, self.family
         if data.has_population:
             target = (
-                f"An area's estimate is the {'share' if binomial else 'rate'} in its whole "
-                "population, whose every cell is simulated from the model (poststratification)."
+                f"An area's estimate is the {family.outcome} in its whole population, whose every "
+                "cell is simulated from the model (poststratification)."
             )
         else:
-            target = f"An area's estimate is its own {quantity}."
-        name = "Binomial" if binomial else "Poisson"
+            target = f"An area's estimate is its own {family.parameter}."
         citations = [
             "Ghosh, Natarajan, Stroud and Carlin (1998), Journal of the American Statistical "
             "Association 93"
@@ -156,16 +170,16 @@ class CountRegression(Specification):
         defaults = {
             "coefficients": (
                 f"each slope is normal with sd {SLOPE_SCALE:g} over that of its covariate; at the "
-                f"covariates' means the {scale} is normal around the sample's "
+                f"covariates' means the {family.scale} is normal around the sample's "
                 f"{self.arrays.crude_predictor:.3g}, with sd {INTERCEPT_SCALE:g}"
             )
         }
         return Description(
-            title=f"{name} regression",
+            title=f"{family.title} regression",
             response=f"{data.response} / {self.exposure}" if self.exposure else data.response,
             formula=self.formula,
             summary=(
-                f"Each count is {'binomial' if binomial else 'Poisson'}. Its {scale} is a "
+                f"Each count is {family.distribution}. Its {family.scale} is a "
                 f"regression on the covariates, plus normal effects. {data.terms.words} {target}"
             ),
             citation="; ".join([*citations, *data.terms.citations]),
@@ -176,10 +190,10 @@ class CountRegression(Specification):
 
     def _notes(self) -> list[str]:
         notes, rows = [], self.data.observations
-        if not rows.whole or (isinstance(self.family, Binomial) and np.any(rows.exposure % 1)):
+        if not rows.are_whole(self.family):
             notes.append("Some counts are fractional, and are read as effective sample sizes.")
         if self.arrays.exact is not None:
-            how = "one shift of the log odds" if isinstance(self.family, Binomial) else "one ratio"
+            how = self.family.adjustment
             notes.append(
                 f"The benchmark is met by adjusting each draw, by {how} in each region. The "
                 "parameters are those of the model without it."

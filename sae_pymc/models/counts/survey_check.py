@@ -5,7 +5,7 @@ import numpy as np
 from sae_pymc._types import Array, Samples
 from sae_pymc.models.counts.data import CountData
 from sae_pymc.models.counts.observations import FEWEST_WEIGHTED_ROWS
-from sae_pymc.numerics.stages import first_stage
+from sae_pymc.numerics.weighting.second_stage import first_stage
 
 _DRAWS = 20
 
@@ -30,15 +30,12 @@ def survey_estimates(data: CountData, posterior: Samples) -> tuple[Array, Array]
 def _imbalance(data: CountData, posterior: Samples) -> Array:
     """How much more the model expects of an area's population than of the cells in its sample."""
     rows, targets, areas = data.observations, data.targets, len(data.areas)
-    coefficients = first_stage(posterior)["coefficients"]
-    # Effects that the population cannot place are left out on both sides.
-    effects = [
-        posterior[name] if value.any() else np.zeros_like(posterior[name])
-        for name, value in zip(targets.effects, targets.layout.value.T, strict=True)
-    ]
+    drawn = dict(first_stage(posterior))
+    for effect in targets.predictor.effects:
+        if effect.variance in targets.averaged:  # left out on both sides
+            drawn[effect.variable] = np.zeros_like(drawn[effect.variable])
     inside, outside = (
-        targets.family.mean(layout.predictor(coefficients, effects)).mean(0)
-        for layout in (data.sample, targets.layout)
+        targets.family.mean(each.at(drawn)).mean(0) for each in (data.sample, targets.predictor)
     )
     share = rows.weighted_exposure / np.bincount(rows.area, rows.weighted_exposure)[rows.area]
     of_sample = np.bincount(rows.area, share * inside[rows.cell], areas)

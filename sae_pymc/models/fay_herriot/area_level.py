@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sae_pymc._runtime.threads import map_blocks
-from sae_pymc._types import Array, Mask
+from sae_pymc._types import Array, Mask, Samples
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.area_level import AreaLevelData
@@ -31,10 +31,18 @@ class AreaLevel(Specification):
 
     @property
     def is_conditioned(self) -> bool:
-        """Whether a benchmark changes the posterior, as against adjusting its draws."""
         if self.constraint is None:
             return False
         return self.data.transform == "identity" or bool(self.constraint.se.any())
+
+    def linear_figures(self, posterior: Samples) -> Constraint:
+        """Under a transform, the inverse is taken as straight within each area's posterior."""
+        assert self.constraint is not None
+        if self.data.transform == "identity":
+            return self.constraint
+        scale, means = TRANSFORMS[self.data.transform], posterior["area_mean"]
+        with np.errstate(divide="ignore"):
+            return self.constraint.linearised(scale.forward(means), means, 1 / scale.slope(means))
 
     @property
     def latent_name(self) -> str:

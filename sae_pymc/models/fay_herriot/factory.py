@@ -179,14 +179,14 @@ class FayHerriot(AreaLevel):
             data.transform, offset=data.sampled_offset,
         )  # fmt: skip
 
-    def likelihood_given(self, figures: Constraint) -> GivenFigures | None:
+    def likelihood_given(self, figures: Constraint) -> GivenFigures:
         plain = self.likelihood()
-        common = (plain.observed, plain.area, plain, figures)
-        if self.linear_constraint is not None:
-            return FayHerriotGivenFigures(*common, self.data.design)
-        if self.is_conditioned and not self.data.exact.any():
-            return TransformedGivenFigures(*common)
-        return None
+        if self.linear_constraint is not None or self.data.exact.any():
+            return FayHerriotGivenFigures(
+                plain.observed, plain.area, plain, figures, self.data.design
+            )
+        assert self.constraint is not None  # quadrature takes the figures as they are
+        return TransformedGivenFigures(plain.observed, plain.area, plain, self.constraint)
 
     def free_variables(self) -> LatentMean:
         data = self.data

@@ -18,6 +18,7 @@ from sae_pymc.numerics.given_figures import (
     NormalGivenFigures,
 )
 from sae_pymc.numerics.likelihood import normal_log_density, some_draws
+from sae_pymc.numerics.scales import Transform
 
 _NODES = 129
 _REACH = 8.0
@@ -26,7 +27,7 @@ _REACH = 8.0
 
 @dataclass(frozen=True, eq=False)
 class AreaLevelGivenFigures(NormalAreasGivenFigures):
-    """``design`` has a row for every area, sampled or not."""
+    """``design`` has a row for every area, sampled or not. The figures are on the model's scale."""
 
     design: Array
 
@@ -34,7 +35,8 @@ class AreaLevelGivenFigures(NormalAreasGivenFigures):
     def _every_area(self) -> tuple[Array, Array]:
         """The direct estimates and their variances, which are infinite without a sample."""
         direct, variance = np.zeros(len(self.design)), np.full(len(self.design), np.inf)
-        direct[self.area], variance[self.area] = self.observed, self.unbenchmarked.sampling_variance
+        model = self.unbenchmarked
+        direct[self.area], variance[self.area] = model.response, model.sampling_variance
         return direct, variance
 
     def effect_variance(self, posterior: Samples, areas: IntArray) -> Array:
@@ -54,6 +56,10 @@ class AreaLevelGivenFigures(NormalAreasGivenFigures):
 @dataclass(frozen=True, eq=False)
 class FayHerriotGivenFigures(AreaLevelGivenFigures, NormalGivenFigures):
     kind = "fay_herriot_given_figures"
+
+    @property
+    def scale(self) -> Transform:
+        return self.unbenchmarked.scale
 
 
 @dataclass(frozen=True, eq=False)

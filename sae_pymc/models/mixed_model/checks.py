@@ -1,6 +1,5 @@
 """What a sample can say about each variance of a mixed model, and when that is too little."""
 
-from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
@@ -8,16 +7,19 @@ import numpy as np
 from sae_pymc._types import Array
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy import priors
-from sae_pymc.models.mixed_model.data import Component
-from sae_pymc.models.mixed_model.priors import Variances
-from sae_pymc.numerics.gaussian.mixed_equations import LARGEST_RATIO, MixedDesign
+from sae_pymc.inputs.cells import combined_codes
+from sae_pymc.inputs.random_terms import INDEPENDENT
+from sae_pymc.models.mixed_model.data import MixedData
+from sae_pymc.models.mixed_model.design import MixedDesign, residuals
+from sae_pymc.models.mixed_model.posterior import LARGEST_RATIO, correlation_name
+from sae_pymc.models.mixed_model.ratio_priors import RatioPriors
 from sae_pymc.numerics.gaussian.whitening import triangular_factor
 
 
-def component_freedom(design: MixedDesign, components: Sequence[Component]) -> Array:
-    """For each component, how many of its sampled effects the fixed terms do not account for.
+def term_freedom(design: MixedDesign) -> Array:
+    """For each term, how many of its sampled effects the fixed terms do not account for.
 
-    This refuses a response that the fixed terms explain exactly, alone or with one component.
+    This refuses a response that the fixed terms explain exactly, alone or with one term.
     """
     (units, terms), weight = design.design.shape, design.weight
     if units <= terms or design.rough_variance <= 1e-24 * np.mean(weight * design.response**2):
@@ -29,28 +31,25 @@ def component_freedom(design: MixedDesign, components: Sequence[Component]) -> A
     columns = np.column_stack([design.design, design.response]) @ design.basis.augmented
     columns /= np.sqrt(weight @ columns**2)
     freedom = []
-    for component in components:
-        effects = component.effects
+    for effects in design.effects:
         sampled = np.count_nonzero(effects.information(weight))
-        if not sampled:
-            raise InputError(f"The slope in {component.term} is zero for every sampled unit.")
-        triangle = triangular_factor(effects.residuals(columns, weight) * np.sqrt(weight)[:, None])
+        triangle = triangular_factor(residuals(effects, columns, weight) * np.sqrt(weight)[:, None])
         rank, with_response = (
             np.linalg.matrix_rank(part, tol=1e-7) for part in (triangle[:, :terms], triangle)
         )
         if with_response == rank and units > sampled + rank:
             raise InputError(
-                f"The covariates and {component.term} explain the response exactly, so the unit "
+                f"The covariates and {effects.text} explain the response exactly, so the unit "
                 "variance would be zero. Does each row of the data hold one unit's own value?"
             )
         freedom.append(sampled - (terms - rank))
     return np.array(freedom)
 
 
-def check_variances(variances: Variances, components: Sequence[Component], freedom: Array) -> None:
+def check_variances(variances: RatioPriors) -> None:
     """Refuse a posterior that is improper, or in which no prediction has a variance."""
     design, prior, (a, g) = variances.design, variances.prior, variances.gamma
-    units, terms = design.design.shape
+    (units, terms), freedom = design.design.shape, variances.freedom
     default = priors.chosen(prior, "unit_variance") is None
     loose = default and a[0] == 0 and g[0] >= 0
     if default and units - terms + g.sum() <= 2:
@@ -59,8 +58,8 @@ def check_variances(variances: Variances, components: Sequence[Component], freed
             f"than {terms + 2 - g.sum():g} sampled units, and there are {units}. Use fewer "
             "covariates, or give 'unit_variance' a prior."
         )
-    for index, component in enumerate(components):
-        effects, term = component.effects, component.term
+    for index, effects in enumerate(design.effects):
+        term = effects.text
         if not np.isnan(ratio := variances.known[index]):
             if not 1e-100 < ratio * effects.information(design.weight).max() < LARGEST_RATIO / 100:
                 raise InputError(
@@ -84,7 +83,8 @@ def check_variances(variances: Variances, components: Sequence[Component], freed
                     f"GammaPrior with g = {g[index + 1]:g}. Raise g, or leave the term out."
                 )
         elif not freedom[index] and all(
-            priors.chosen(prior, name) is None for name in (effects.variance, effects.correlation)
+            priors.chosen(prior, name) is None
+            for name in (effects.variance, correlation_name(effects))
         ):
             raise InputError(
                 f"The sample says nothing about the variance of {term}: it has only one sampled "
@@ -93,31 +93,37 @@ def check_variances(variances: Variances, components: Sequence[Component], freed
             )
 
 
-def structure_notes(variances: Variances, components: Sequence[Component]) -> list[str]:
-    """What a reader should know about how the terms were understood."""
-    notes = []
-    for component in components:
-        if component.crossed:
-            notes.append(
-                f"In {component.term}, a label that occurs in several areas is one level, with one "
-                "effect for all of them. To give each area its own, add the area to the grouping."
-            )
-    unknown = [c for c, ratio in zip(components, variances.known, strict=True) if np.isnan(ratio)]
+def structure_notes(data: MixedData, known: Array) -> list[str]:
+    """Where the sample cannot tell apart independent terms whose ratio is not ``known``."""
+    unknown = [
+        (term.call, effect.matrix.indices)
+        for term, effect, ratio in zip(data.terms.each, data.design.effects, known, strict=True)
+        if term.call.kind == INDEPENDENT and np.isnan(ratio)
+    ]
     rests = "so how the variance is split between them rests on the prior."
-    for component in unknown:
-        if component.term.slope is None and np.bincount(component.effects.level).max() == 1:
-            notes.append(
-                f"No level of {component.term} has two sampled units. The sample can hardly tell "
-                f"its effects from the units' own errors, {rests}"
-            )
-    for first, second in combinations(unknown, 2):
-        one, other = first.effects, second.effects
-        groupings = (one.level, other.level, one.level * other.count + other.level)
-        if (
-            first.term.slope == second.term.slope
-            and len({len(np.unique(x)) for x in groupings}) == 1
-        ):
-            notes.append(
-                f"{first.term} and {second.term} group the sample in the same way, {rests}"
-            )
+    notes = [
+        f"No level of {call} has two sampled units. The sample can hardly tell its effects from "
+        f"the units' own errors, {rests}"
+        for call, level in unknown
+        if call.slope is None and np.bincount(level).max() == 1
+    ]
+    for (first, one), (second, other) in combinations(unknown, 2):
+        counts = {len(np.unique(x)) for x in (one, other, combined_codes([one, other]))}
+        if first.slope == second.slope and len(counts) == 1:
+            notes.append(f"{first} and {second} group the sample in the same way, {rests}")
     return notes
+
+
+def weight_notes(data: MixedData) -> tuple[str, ...]:
+    """How the survey weights were used, and where the terms keep them from doing their work."""
+    notes, pairs = data.units.weight_notes(), zip(data.terms.each, data.design.effects, strict=True)
+    if not data.units.weighted or any(
+        term.reader is None and effect.groups_reached(data.units.area).max() <= 1
+        for term, effect in pairs
+    ):
+        return notes
+    no_own_effect = (
+        "No term gives each area an effect of its own, so an area's estimate need not approach "
+        "its weighted direct estimate, however large its sample."
+    )
+    return (*notes, no_own_effect)

@@ -1,8 +1,8 @@
-"""The random terms of a formula, laid out over the sample and the population's cells."""
+"""A formula's random terms, laid out over the sample and the population's cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,42 +10,31 @@ from scipy import sparse
 
 from sae_pymc._types import Array, IntArray, Table
 from sae_pymc.errors import InputError, listing
-from sae_pymc.hierarchy.effects.terms import term_names
-from sae_pymc.hierarchy.weighting import coefficient_prior
-from sae_pymc.inputs.domains import Columns, domain_of_rows
+from sae_pymc.hierarchy.effects.term import Rows, Term
+from sae_pymc.hierarchy.effects.terms import Terms, readers_for
+from sae_pymc.inputs.cells import Matching
+from sae_pymc.inputs.domains import Columns, domain_columns
 from sae_pymc.inputs.formulas import parse_formula
-from sae_pymc.inputs.frames import numbers, refuse, require_columns, to_pandas
-from sae_pymc.inputs.labels import factorize, match_labels, refuse_twins
-from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm, split_formula
+from sae_pymc.inputs.frames import refuse, require_columns, to_pandas
+from sae_pymc.inputs.labels import factorize
+from sae_pymc.inputs.population import read_column
+from sae_pymc.inputs.random_terms import INDEPENDENT, group_columns, split_formula, term_columns
 from sae_pymc.inputs.unit_level import UnitLevelData, unit_level_data
-from sae_pymc.models.mixed_model.weighting import weighted_design, within_areas
-from sae_pymc.numerics.gaussian.effects import Effects
-from sae_pymc.numerics.gaussian.mixed_equations import MixedDesign
+from sae_pymc.inputs.weights import survey_weights
+from sae_pymc.models.mixed_model.design import MixedDesign
+from sae_pymc.numerics.latent.predictor import Predictor
+from sae_pymc.numerics.latent.structures import Independent
+from sae_pymc.numerics.likelihood import membership
 
 
 @dataclass(frozen=True, eq=False)
-class Component:
-    """A random term's effects, and how they reach the areas.
+class MixedData:
+    """Checked tables, and the unweighted ``design``, whose coefficients are named ``columns``."""
 
-    Levels that have no sample and lie in one area matter only through their sum. Each area's are
-    one effect, scaled to the common variance, so a census of clusters costs no more than a sample.
-
-    Attributes
-    ----------
-    dimension, labels
-        The name of the effects' dimension in the posterior, and its coordinate.
-    unsampled
-        What multiplies each effect in the total over each area's unsampled units.
-    crossed
-        Whether some level reaches into several areas.
-    """
-
-    term: RandomTerm
-    effects: Effects
-    dimension: str
-    labels: pd.Index
-    unsampled: sparse.csr_array
-    crossed: bool
+    units: UnitLevelData
+    terms: Terms
+    design: MixedDesign
+    columns: list[str]
 
 
 def mixed_data(
@@ -56,189 +45,145 @@ def mixed_data(
     size: str | None,
     relative_variance: str | None = None,
     weights: str | None = None,
-) -> tuple[UnitLevelData, list[Component], MixedDesign]:
-    """Check the tables against a formula with independent random terms."""
-    cells, terms = mixed_cells(formula, data, area, population, size, relative_variance, weights)
-    components = cells.components(terms)
-    return cells.data, components, cells.design(components, relative_variance)
-
-
-def mixed_cells(
-    formula: str,
-    data: Table,
-    area: Columns,
-    population: Table,
-    size: str | None,
-    relative_variance: str | None,
-    weights: str | None = None,
-) -> tuple["Cells", list[RandomTerm]]:
-    """Check the tables, and keep the population's cells apart by every column of a term."""
-    fixed, terms = split_formula(formula)
+    neighbours: object = None,
+) -> MixedData:
+    """Check the tables, and keep the population's cells apart by every term's groups."""
+    fixed, calls = split_formula(formula)
     frame = to_pandas(data)
-    groups = list(dict.fromkeys(group for term in terms for group in term.groups))
-    extra = [name for name in (*(t.slope for t in terms), relative_variance) if name is not None]
-    require_columns(frame.columns, [*groups, *extra], "data")
-    if (response := parse_formula(fixed, frame.columns).response) in (*groups, *extra):
+    used = [*term_columns(calls), *([] if relative_variance is None else [relative_variance])]
+    require_columns(frame.columns, used, "data")
+    if (response := parse_formula(fixed, frame.columns).response) in used:
         raise InputError(f"'{response}' cannot be the response and explain it too.")
-    checked = unit_level_data(
-        fixed, frame, area=area, population=population, size=size, groups=groups,
-        extra=list(dict.fromkeys(extra)), weights=weights,
+    readers = readers_for(calls, survey_weights(frame, weights)[0])
+    if relative_variance is not None:
+        readers[relative_variance] = partial(read_column, relative_variance)
+    units = unit_level_data(
+        fixed, frame, area=area, population=population, size=size, groups=group_columns(calls),
+        extra=readers, terms=calls, weights=weights,
     )  # fmt: skip
-    return Cells(checked), terms
+
+    cell, of_cells = cells_of_units(units), units.population
+    observed = np.bincount(cell, minlength=len(of_cells.area)) > 0
+    cells = Rows(
+        of_cells.groups, domain_columns(area), of_cells.area, of_cells.labels, observed, neighbours,
+        "population",
+    )  # fmt: skip
+    sample = cells.sample(units.frame, cell)
+    terms = Terms.construct(calls, sample, cells, float(np.std(units.response, ddof=1)))
+
+    by_area, laid_out = membership(of_cells.area).T.tocsr(), []
+    for term in terms.each:
+        values = None if term.reader is None else sample.read(term.reader)
+        rest = by_area @ term.in_cells(_unsampled(units, cell, str(term.call), values))
+        if term.call.kind == INDEPENDENT and not term.per_domain:
+            term, rest = _pooled(term, rest, cells, units.areas.coordinate)
+        laid_out.append((term, term.effect(term.in_cells(values, cell)), term.effect(rest)))
+    each, in_sample, in_rest = zip(*laid_out, strict=True)
+
+    trends, rest = terms.null_space(units.design, cell), _unsampled(units, cell)[:, 0]
+    design = np.column_stack([units.design, *(trend[cell] for trend in trends.values())])
+    totals = [units.unsampled_total, *(by_area @ (rest * trend) for trend in trends.values())]
+    relative, unsampled_variance = _relative_variance(units, sample, relative_variance)
+    arrays = MixedDesign(
+        Predictor(design, in_sample), units.response, relative, units.area, units.size,
+        Predictor(np.column_stack(totals), in_rest), unsampled_variance,
+    )  # fmt: skip
+    return MixedData(units, replace(terms, each=each), arrays, [*units.terms, *trends])
 
 
-def with_weights(
-    data: UnitLevelData,
-    components: Sequence[Component],
-    design: MixedDesign,
-    prior: Any,
-    known_ratios: Array,
-) -> MixedDesign:
-    """The design that is fitted: ``design`` itself unless the survey weights are unequal."""
-    if not data.weighted:
-        return design
-    intercepts = [c.term.kind == INDEPENDENT and c.term.slope is None for c in components]
-    normal = coefficient_prior(prior, design.design.shape[1])
-    return weighted_design(design, data.weights.values, intercepts, known_ratios, normal)
+def cells_of_units(units: UnitLevelData) -> IntArray:
+    """Each sampled unit's cell in the population, which must have room for its sample."""
+    cells = units.population
+    matching = Matching(units.frame, units.area, cells.groups, cells.area, cells.labels)
+    cell = matching.find(matching.keys(list(cells.groups)))
+    count = np.bincount(cell, minlength=len(cells.area))
+    if (short := np.flatnonzero(cells.size < count * (1 - 1e-9))).size:
+        areas = cells.labels[cells.area].to_frame(index=False)
+        keys = areas.join(cells.groups.drop(columns=list(areas), errors="ignore"))
+        raise InputError(
+            f"The population is smaller than its sample in {':'.join(keys)} "
+            f"{listing(_names(keys, list(keys), short))}. Sizes count all of a cell's units, "
+            "sampled ones included."
+        )
+    return cell
 
 
-def weight_notes(data: UnitLevelData, components: Sequence[Component]) -> tuple[str, ...]:
-    """How the survey weights were used, and where the terms keep them from doing their work."""
-    notes = data.weight_notes()
-    own = [c for c in components if c.term.slope is None and within_areas(c.effects, data.area)]
-    if own or not data.weighted:
-        return notes
-    no_own_effect = (
-        "No term gives each area an effect of its own, so an area's estimate need not approach "
-        "its weighted direct estimate, however large its sample."
+def _unsampled(
+    units: UnitLevelData, cell: IntArray, name: str = "", values: Array | None = None
+) -> Array:
+    """The totals over each cell's unsampled units of a reader, whose sampled ``values`` are given.
+
+    Without those, the number of units.
+    """
+    cells = units.population
+    total = cells.size[:, None] if values is None else cells.extra_total[name]
+    sampled = np.ones((len(cell), 1)) if values is None else values
+    rest = total - membership(cell, len(total)).T @ sampled
+    return np.where(units.unsampled_size[cells.area, None] > 0, rest, 0)
+
+
+def _relative_variance(units: UnitLevelData, sample: Rows, name: str | None) -> tuple[Array, Array]:
+    """The diagonal of Ψ in the sample, and its total over each area's unsampled units."""
+    if name is None:
+        return np.ones(len(units.area)), units.unsampled_size
+    assert sample.cell is not None
+    values, cells, labels = (
+        sample.read(partial(read_column, name)),
+        units.population,
+        sample.domains,
     )
-    return (*notes, no_own_effect)
+    refuse(values[:, 0] <= 0, f"Column '{name}' of the data is not positive", labels[units.area])
+    refuse(
+        (cells.extra_total[name][:, 0] <= 0) & (cells.size > 0),
+        f"Column '{name}' of the population is not positive",
+        labels[cells.area],
+    )
+    total = np.bincount(cells.area, _unsampled(units, sample.cell, name, values)[:, 0])
+    refuse(
+        (total <= 0) & (units.unsampled_size > 0),
+        f"Column '{name}' of the population leaves the unsampled units no variance",
+        labels,
+        "It must be the mean over all of a cell's units, sampled ones included.",
+    )
+    return values[:, 0], total
 
 
-class Cells:
-    """The population's cells, and the one that each sampled unit belongs to."""
+def _pooled(
+    term: Term, unsampled: sparse.csr_array, cells: Rows, areas: pd.Index
+) -> tuple[Term, sparse.csr_array]:
+    """An independent term with fewer effects, and their totals over each area's unsampled units.
 
-    def __init__(self, data: UnitLevelData) -> None:
-        self.data, population = data, data.population
-        domains = data.areas.labels
-        self.area_columns = [str(name) for name in domains.names]
-        self.unit_areas = domain_of_rows(data.frame, self.area_columns)
-        self.codes: dict[str, IntArray] = {}
-        self.labels: dict[str, pd.Index] = {}
-        unit_codes = []
-        for name in self.area_columns:
-            codes, self.labels[name] = domains.get_level_values(name).factorize()
-            self.codes[name] = codes[population.area]
-            unit_codes.append(codes[data.area])
-        for name in population.groups.columns.drop(self.area_columns, errors="ignore"):
-            self.codes[name], self.labels[name] = factorize(population.groups, name, "population")
-            refuse_twins(self.labels[name], "population")
-            codes, found = factorize(data.frame, name)
-            about = f"Sampled levels of '{name}'"
-            unit_codes.append(
-                match_labels(found, self.labels[name], about, "the population")[codes]
-            )
-        pairs = zip(self.codes.values(), unit_codes, strict=True)
-        self.of_unit = _combine([np.concatenate(pair) for pair in pairs])[len(population.area) :]
-        grouping = ":".join(self.codes)
-        refuse(
-            self.of_unit >= len(population.area),
-            f"The population has no row for a sampled combination of {grouping}",
-            self.unit_areas,
-            "It needs one for each, with its size.",
-        )
-        self.count = np.bincount(self.of_unit, minlength=len(population.area))
-        if (short := np.flatnonzero(population.size < self.count * (1 - 1e-9))).size:
-            raise InputError(
-                f"The population is smaller than its sample in {grouping} "
-                f"{listing(self._names(list(self.codes), short))}. Sizes count all of a cell's "
-                "units, sampled ones included."
-            )
-
-    def column(self, name: str | None) -> tuple[Array, Array]:
-        """A column (None: ones) in the sample, and its total over each cell's unsampled units."""
-        population = self.data.population
-        if name is None:
-            values, total = np.ones(len(self.of_unit)), population.size
-        else:
-            values = numbers(self.data.frame, name, self.unit_areas).copy()
-            total = population.extra_total[name]
-        rest = total - np.bincount(self.of_unit, values, len(total))
-        return values, np.where(self.data.unsampled_size[population.area] > 0, rest, 0)
-
-    def relative_variance(self, name: str | None) -> tuple[Array, Array]:
-        """The diagonal of Ψ in the sample, and its total over each area's unsampled units."""
-        values, rest = self.column(name)
-        refuse(values <= 0, f"Column '{name}' of the data is not positive", self.unit_areas)
-        population = self.data.population
-        if name is not None:
-            refuse(
-                (population.extra_total[name] <= 0) & (population.size > 0),
-                f"Column '{name}' of the population is not positive",
-                self.data.areas.labels[population.area],
-            )
-        total = np.bincount(population.area, rest)
-        refuse(
-            (total <= 0) & (self.data.unsampled_size > 0),
-            f"Column '{name}' of the population leaves the unsampled units no variance",
-            self.data.areas.labels,
-            "It must be the mean over all of a cell's units, sampled ones included.",
-        )
-        return values, total
-
-    def design(self, components: Sequence[Component], relative_variance: str | None) -> MixedDesign:
-        data = self.data
-        relative, unsampled_variance = self.relative_variance(relative_variance)
-        return MixedDesign(
-            data.design, data.response, relative, data.area,
-            [component.effects for component in components], data.size, data.unsampled_total,
-            [component.unsampled for component in components], unsampled_variance,
-        )  # fmt: skip
-
-    def components(self, terms: Sequence[RandomTerm]) -> list[Component]:
-        pairs = zip(terms, term_names(terms, self.area_columns), strict=True)
-        return [self.component(term, name) for term, name in pairs]
-
-    def component(self, term: RandomTerm, name: str) -> Component:
-        """A term with independent effects."""
-        areas, cell_area = self.data.areas.coordinate, self.data.population.area
-        values, rest = self.column(term.slope)
-        level = _combine([self.codes[group] for group in term.groups])
-        first_cell = np.unique(level, return_index=True)[1]
-        count, home = len(first_cell), cell_area[first_cell]
-        shared = np.bincount(level, cell_area != home[level], count) > 0
-        if set(term.groups) == set(self.area_columns):
-            effects = Effects(name, self.data.area, values, count)
-            totals = sparse.diags_array(np.bincount(level, rest), format="csr")
-            return Component(term, effects, "area", areas, totals, False)
-
-        alone = ~shared & (np.bincount(level, self.count) == 0)
-        pooled = alone & (np.bincount(home, alone)[home] > 1)
-        kept, pools = np.flatnonzero(~pooled), np.unique(home[pooled])
-        totals = sparse.csc_array((rest, (cell_area, level)), (len(areas), count))
-        pooled_sd = np.sqrt(np.bincount(home, pooled * np.bincount(level, rest) ** 2)[pools])
-        places = (pools, np.arange(len(pools)))
-        sums = sparse.csc_array((pooled_sd, places), (len(areas), len(pools)))
-        labels = self._names(term.groups, first_cell[kept])
-        labels += [f"unsampled in {area}" for area in areas[pools]]
-        position = np.cumsum(~pooled) - 1
-        return Component(
-            term,
-            Effects(name, position[level[self.of_unit]], values, len(labels)),
-            f"{name}_level",
-            pd.Index(labels),
-            sparse.hstack([totals[:, kept], sums], format="csr"),
-            bool(shared.any()) and not set(term.groups) <= set(self.area_columns),
-        )
-
-    def _names(self, groups: Sequence[str], cells: IntArray) -> list[str]:
-        columns = [self.labels[group][self.codes[group][cells]].tolist() for group in groups]
-        return [":".join(map(str, parts)) for parts in zip(*columns, strict=True)]
+    Levels that have no sample and lie in one area matter only through their sum. Each area's become
+    one effect, scaled to the common variance, so a census of clusters costs no more than a sample.
+    """
+    call, level = term.call, term.level
+    first_cell = np.unique(level, return_index=True)[1]
+    home = cells.domain[first_cell]
+    shared = np.bincount(level, cells.domain != home[level]) > 0
+    alone = ~shared & (np.bincount(level, cells.observed) == 0)
+    pooled = alone & (np.bincount(home, alone)[home] > 1)
+    kept, pools = np.flatnonzero(~pooled), np.unique(home[pooled])
+    pooled_sd = np.sqrt(unsampled.power(2) @ pooled.astype(float))[pools]
+    sums = sparse.csr_array((pooled_sd, (pools, np.arange(len(pools)))), (len(areas), len(pools)))
+    labels = _names(cells.frame, call.groups, first_cell[kept])
+    labels += [f"unsampled in {area}" for area in areas[pools]]
+    position = np.cumsum(~pooled) - 1
+    position[pooled] = len(kept) + np.searchsorted(pools, home[pooled])
+    crossed = (
+        f"In {call}, a label that occurs in several areas is one level, with one effect for all "
+        "of them. To give each area its own, add the area to the grouping."
+    )
+    is_crossed = shared.any() and not set(call.groups) <= set(cells.area)
+    fewer = replace(
+        term, structure=Independent(len(labels)), level=position[level], labels=pd.Index(labels),
+        notes=(*term.notes, crossed) if is_crossed else term.notes,
+    )  # fmt: skip
+    return fewer, sparse.hstack([unsampled[:, kept], sums], format="csr")
 
 
-def _combine(codes: Sequence[IntArray]) -> IntArray:
-    """Number the combinations of several codes in order of appearance."""
-    combined = np.zeros(len(codes[0]), np.intp)
-    for more in codes:
-        combined = pd.factorize(combined * (more.max() + 1) + more)[0]
-    return combined
+def _names(frame: pd.DataFrame, groups: Sequence[str], rows: IntArray) -> list[str]:
+    columns = []
+    for group in groups:
+        codes, labels = factorize(frame, group, "population")
+        columns.append(labels[codes[rows]].tolist())
+    return [":".join(map(str, parts)) for parts in zip(*columns, strict=True)]

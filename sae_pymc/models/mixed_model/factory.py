@@ -1,43 +1,26 @@
 """The general mixed linear model."""
 
-import json
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from sae_pymc._types import Array, Mask, Samples, Table
+from sae_pymc._types import Table
+from sae_pymc.errors import InputError
 from sae_pymc.hierarchy import priors
 from sae_pymc.hierarchy.benchmark import BenchmarkLike, resolve_benchmark
-from sae_pymc.hierarchy.description import Description
 from sae_pymc.hierarchy.effects.terms import refuse_unused_neighbours
-from sae_pymc.hierarchy.specification import Specification
+from sae_pymc.hierarchy.weighting import coefficient_prior
 from sae_pymc.inputs.domains import Columns
 from sae_pymc.inputs.random_terms import INDEPENDENT, split_formula
-from sae_pymc.inputs.unit_level import UnitLevelData
-from sae_pymc.models.mixed_model import hierarchy
-from sae_pymc.models.mixed_model.checks import check_variances, component_freedom, structure_notes
-from sae_pymc.models.mixed_model.data import (
-    Component,
-    mixed_cells,
-    mixed_data,
-    weight_notes,
-    with_weights,
-)
-from sae_pymc.models.mixed_model.free_variables import MixedVariables
-from sae_pymc.models.mixed_model.given_figures import MixedGivenFigures
-from sae_pymc.models.mixed_model.likelihood import MixedLikelihood
-from sae_pymc.models.mixed_model.posterior import MixedPosterior
-from sae_pymc.models.mixed_model.priors import Variances, check_prior, known_ratios
-from sae_pymc.models.mixed_model.weighted_likelihood import as_fitted
-from sae_pymc.models.mixed_model.weighting import both_stages, conditioned_on
-from sae_pymc.models.mixed_model.with_terms.specification import model_with_terms
-from sae_pymc.numerics.benchmark import Constraint
-from sae_pymc.numerics.gaussian.mixed_equations import MixedDesign, MixedEquations
-from sae_pymc.numerics.likelihood import Likelihood
-from sae_pymc.numerics.run import Route
+from sae_pymc.models.mixed_model import ratio_priors
+from sae_pymc.models.mixed_model.checks import check_variances, term_freedom
+from sae_pymc.models.mixed_model.data import MixedData, mixed_data
+from sae_pymc.models.mixed_model.ratio_priors import RatioPriors
+from sae_pymc.models.mixed_model.separate_priors import SeparatePriors
+from sae_pymc.models.mixed_model.specification import MixedModel
+from sae_pymc.models.mixed_model.weighting import weighted_design
 
 
 def mixed_model(
@@ -125,148 +108,43 @@ def mixed_model(
     >>> sae.fit(model).estimates().loc["Worth", ["estimate", "v1", "v2"]].round().tolist()
     [87.0, 2.0, 110.0]
     """
-    terms = split_formula(formula)[1]
-    refuse_unused_neighbours(terms, neighbours)
-    if any(term.kind != INDEPENDENT for term in terms):
-        cells, terms = mixed_cells(
-            formula, data, area, population, size, relative_variance, weights
-        )
-        return model_with_terms(
-            formula, cells, terms, neighbours, relative_variance, variance_ratios, benchmark, prior
-        )
-    checked, components, design = mixed_data(
-        formula, data, area, population, size, relative_variance, weights
+    refuse_unused_neighbours(split_formula(formula)[1], neighbours)
+    checked = mixed_data(
+        formula, data, area, population, size, relative_variance, weights, neighbours
     )
-    effects = design.effects
-    known = known_ratios(variance_ratios, effects)
-    prior = check_prior(prior, effects, known)
-    freedom = component_freedom(design, components)
-    check_variances(Variances(design, prior, known), components, freedom)
-    design = with_weights(checked, components, design, prior, known)
-    complete = checked.unsampled_size == 0
-    constraint = resolve_benchmark(benchmark, checked.areas, pooled=True, known=complete)
-    return MixedModel(
-        areas=checked.areas, constraint=constraint, prior=prior, formula=formula, data=checked,
-        components=components, design=design, known=known, freedom=freedom,
-    ).model()  # fmt: skip
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class MixedModel(Specification):
-    """``known`` and ``freedom`` hold each component's known ratio and degrees of freedom."""
-
-    formula: str
-    data: UnitLevelData
-    components: list[Component]
-    design: MixedDesign
-    known: Array
-    freedom: Array
-
-    @property
-    def variances(self) -> Variances:
-        return Variances(self.design, self.prior, self.known)
-
-    @property
-    def values_per_draw(self) -> int:
-        levels = sum(effects.count for effects in self.design.effects)
-        return len(self.areas) + (2 if self.data.weighted else 1) * levels
-
-    def build(self, model: pm.Model) -> None:
-        constraint = conditioned_on(self.design, self.constraint)
-        hierarchy.build(self.design, self.components, self.data.terms, self.variances, constraint)
-
-    @cached_property
-    def posterior(self) -> MixedPosterior | None:
-        given = self.variances.arrays()
-        if given is None:
-            return None
-        constraint = conditioned_on(self.design, self.constraint)
-        equations = MixedEquations(self.design, constraint, given[0])
-        return MixedPosterior(equations, given[1], self._heavy)
-
-    @property
-    def _heavy(self) -> Mask:
-        """The components whose variance has no posterior mean, as a `GammaPrior` allows."""
-        few = self.freedom + self.variances.gamma[1][1:] <= 2
-        return few & np.isnan(self.known) & isinstance(self.prior, priors.GammaPrior)
-
-    def routes(self) -> dict[str, Route]:
-        if (posterior := self.posterior) is None:
-            return {}
-        routes: dict[str, Route] = {"exact": posterior.exact, "gibbs": posterior.metropolis}
-        # In three dimensions a grid needs many times the evaluations of a chain.
-        offered = {
-            0: ["exact"],
-            1: ["exact", "gibbs"],
-            2: ["exact", "gibbs"],
-            3: ["gibbs", "exact"],
-        }
-        names = offered.get(len(posterior.start), ["gibbs"])
-        return both_stages(self.design, {name: routes[name] for name in names})
-
-    def warnings(self) -> tuple[str, ...]:
-        return self.data.warnings()
-
-    def survey_estimates(self, posterior: Samples) -> tuple[Array, Array]:
-        return self.data.survey_estimates(posterior["coefficients"].mean(axis=0))
-
-    def likelihood(self) -> Likelihood:
-        design = self.design
-        plain = MixedLikelihood(
-            design.response, design.area, design.design, design.relative_variance,
-            json.dumps([effects.name for effects in design.effects]),
-            np.column_stack([effects.level for effects in design.effects]),
-            np.column_stack([effects.value for effects in design.effects]),
+    units, variances = checked.units, _variance_priors(checked, prior, variance_ratios)
+    if units.weighted:
+        design = weighted_design(
+            checked.design, units.weights.values,
+            [term.call.is_intercept for term in checked.terms.each], variances.known,
+            coefficient_prior(variances.prior, len(checked.columns)),
         )  # fmt: skip
-        return as_fitted(design, plain)
+        variances = replace(variances, design=design)
+    areas = replace(units.areas, neighbours=checked.terms.neighbours)
+    constraint = resolve_benchmark(benchmark, areas, pooled=True, known=units.unsampled_size == 0)
+    model = MixedModel(
+        areas=areas, constraint=constraint, prior=variances.prior, formula=formula, data=checked,
+        chosen_priors=variances,
+    )  # fmt: skip
+    _ = model.gaussian_field  # a factor that would not fit in memory is refused here and now
+    return model.model()
 
-    def likelihood_given(self, figures: Constraint) -> MixedGivenFigures | None:
-        if self.data.weighted:
-            return None
-        plain, design = self.likelihood(), self.design
-        return MixedGivenFigures(
-            plain.observed, plain.area, plain, figures, design.size, design.unsampled_design,
-            tuple(design.unsampled_effects), design.unsampled_variance,
-        )  # fmt: skip
 
-    def free_variables(self) -> MixedVariables:
-        design = self.design
-        return MixedVariables(
-            design.size, design.unsampled_design, tuple(design.unsampled_effects),
-            design.unsampled_variance, self.constraint, design.sample_total,
-        )  # fmt: skip
-
-    def columns(self, posterior: Samples) -> dict[str, Array]:
-        # Only the hierarchy draws this error. The fast routes bring their own columns.
-        if "unsampled_error" not in posterior or self.posterior is None:
-            return {}
-        averages = self.posterior.averages(self.posterior.points(posterior))
-        sd = np.where(self.posterior.without_variance, np.inf, np.nan)
-        return {"sd": sd, "v1": averages["v1"], "v2": averages["v2"]}
-
-    def describe(self) -> Description:
-        notes = [*weight_notes(self.data, self.components)]
-        notes += structure_notes(self.variances, self.components)
-        if self._heavy.any() and self.posterior and self.posterior.without_variance.any():
-            notes.append(
-                "With so few sampled levels and this prior, a prediction that involves an "
-                "unsampled level has no finite variance: its sd is infinite. Its interval holds."
-            )
-        terms = "; ".join(f"{c.term} has {c.effects.variance}" for c in self.components)
-        pairs = list(zip(self.design.effects, self.known, strict=True))
-        parameters = [effects.variance for effects, _ in pairs]
-        parameters += [effects.correlation for effects, ratio in pairs if np.isnan(ratio)]
-        return Description(
-            title="Mixed linear model",
-            response=self.data.formula.response,
-            formula=self.formula,
-            summary=(
-                "Each unit's value is a regression on the covariates, plus a normal effect from "
-                f"each random term, plus a normal error of its own ({terms}). An area's estimate "
-                "joins its sampled values with predictions for its other units."
-            ),
-            citation="Datta and Ghosh (1991), The Annals of Statistics 19",
-            priors=self.variances.in_words(),
-            parameters=("coefficients", "unit_variance", *parameters),
-            notes=tuple(notes),
+def _variance_priors(data: MixedData, prior: Any, ratios: Any) -> RatioPriors | SeparatePriors:
+    """Check the priors, whose defaults depend on whether all terms are independent."""
+    design, terms = data.design, data.terms
+    structured = [term.call for term in terms.each if term.call.kind != INDEPENDENT]
+    if not structured:
+        known = ratio_priors.known_ratios(ratios, design.effects)
+        prior = ratio_priors.check_prior(prior, design.effects, known)
+        variances = RatioPriors(design, prior, known, term_freedom(design))
+        check_variances(variances)
+        return variances
+    if ratios is not None:
+        raise InputError(
+            f"variance_ratios applies only where all terms are independent, and {structured[0]} is "
+            "not. To hold a variance near a known value, give it a narrow prior."
         )
+    term_freedom(design)  # refuses a response that is explained exactly
+    prior = priors.check_prior(prior, ["coefficients", "unit_variance", *terms.default_priors])
+    return SeparatePriors(design, prior, terms, float(np.mean(design.relative_variance)))

@@ -4,62 +4,53 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from sae_pymc._types import Array, Samples
+from sae_pymc.models.mixed_model.design import averaging, finest_first
 from sae_pymc.models.mixed_model.likelihood import MixedLikelihood
 from sae_pymc.models.mixed_model.weighted_likelihood import as_first_stage
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.free_variables import FreeVariables, standard_scores, unconditioned
-from sae_pymc.numerics.gaussian.effects import Effects, finest_first
+from sae_pymc.numerics.latent.targets import Combinations
 
 
 @dataclass(frozen=True, eq=False)
 class MixedVariables(FreeVariables):
-    """Each ``centred_*_effect`` and, given the population, ``unsampled_error``.
+    """``unsampled_error`` and, if the hierarchy is ``centred``, each ``centred_*_effect``.
 
-    The arrays are those of `MixedDesign`. Files of format 1 lack them. Without
-    ``sample_total``, it is the plain total of the responses.
+    ``area_means`` holds the fields of the `Combinations` that give them. Format 1 lacks it.
     """
 
-    kind = "mixed_model"
+    kind = "mixed_model_variables"
 
-    size: Array | None = None
-    unsampled_design: Array | None = None
-    unsampled_effects: tuple[sparse.csr_array, ...] = ()
-    unsampled_variance: Array | None = None
-    constraint: Constraint | None = None
-    sample_total: Array | None = None
+    area_means: dict[str, Any] | None
+    constraint: Constraint | None
+    centred: bool
 
     def draw(
         self, posterior: Samples, likelihood: Any, rng: np.random.Generator
     ) -> dict[str, Array]:
         posterior, likelihood = as_first_stage(posterior, likelihood)
-        effects = likelihood.with_counts([posterior[e.effect].shape[1] for e in likelihood.effects])
-        found = _centred(posterior, likelihood, effects)
-        if self.size is None or self.unsampled_design is None or self.unsampled_variance is None:
+        found = _centred(posterior, likelihood) if self.centred else {}
+        if self.area_means is None:
             return found
-        total = self.sample_total
-        if total is None:
-            total = np.bincount(likelihood.area, likelihood.observed, len(self.size))
-        total = total + posterior["coefficients"] @ self.unsampled_design.T
-        for each, rest in zip(effects, self.unsampled_effects, strict=True):
-            total += posterior[each.effect] @ rest.T
-        mean = total / self.size
-        variance = posterior["unit_variance"][:, None] * self.unsampled_variance / self.size**2
+        areas = Combinations(**self.area_means)
+        mean = likelihood.predictor.for_rows(areas.design, areas.of_levels, areas.offset).at(
+            posterior
+        )
+        variance = posterior["unit_variance"][:, None] * areas.noise_variance
         free = unconditioned(self.constraint, mean, variance, posterior["area_mean"], rng)
         return found | {"unsampled_error": standard_scores(free - mean, variance, rng)}
 
 
-def _centred(
-    posterior: Samples, likelihood: MixedLikelihood, effects: list[Effects]
-) -> dict[str, Array]:
-    """Each effect plus the regression and the coarser effects, as in `hierarchy.add_effects`."""
+def _centred(posterior: Samples, likelihood: MixedLikelihood) -> dict[str, Array]:
+    """Each effect plus the regression and the coarser effects, as in `hierarchy.add_centred`."""
+    effects = likelihood.predictor.effects
     found, order = {}, [effects[index] for index in finest_first(effects)]
     for position, each in enumerate(order):
-        averaging = each.averaging(1 / likelihood.relative_variance)
-        centre = posterior["coefficients"] @ (averaging @ likelihood.design).T
+        means = averaging(each, 1 / likelihood.relative_variance)
+        centre = posterior["coefficients"] @ (means @ likelihood.design).T
         for coarser in order[position + 1 :]:
-            centre += posterior[coarser.effect] @ (averaging @ coarser.matrix).T
-        found[f"centred_{each.effect}"] = posterior[each.effect] + centre
+            centre += posterior[coarser.variable] @ (means @ coarser.matrix).T
+        found[f"centred_{each.variable}"] = posterior[each.variable] + centre
     return found

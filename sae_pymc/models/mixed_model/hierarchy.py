@@ -1,6 +1,6 @@
 """The mixed linear model of Datta and Ghosh (1991) as a PyMC hierarchy::
 
-vₖ ~ N(0, σₖ² I)               the effects of each random term
+vₖ ~ N(0, σₖ² I)               the effects of each random term, unless it has its own covariance
 y  ~ N(Xβ + Σ Zₖvₖ, σ²Ψ)       all units, sampled or not
 Ȳᵢ = the mean of all units of area i
 
@@ -16,33 +16,34 @@ import pytensor.tensor as pt
 from sae_pymc._types import Tensor
 from sae_pymc.hierarchy import conditioning, priors, weighting
 from sae_pymc.hierarchy.conditioning import UnitTotals, segment_sum, sparse_times
+from sae_pymc.hierarchy.effects.terms import Terms, linear_predictor
 from sae_pymc.hierarchy.transforms import Standardized
-from sae_pymc.models.mixed_model.data import Component
-from sae_pymc.models.mixed_model.priors import Variances
+from sae_pymc.models.mixed_model.design import MixedDesign, averaging, finest_first
+from sae_pymc.models.mixed_model.ratio_priors import RatioPriors
+from sae_pymc.models.mixed_model.separate_priors import SeparatePriors
 from sae_pymc.models.mixed_model.weighting import WeightedDesign
 from sae_pymc.numerics.benchmark import Constraint
-from sae_pymc.numerics.gaussian.effects import finest_first
-from sae_pymc.numerics.gaussian.mixed_equations import MixedDesign
-from sae_pymc.numerics.stages import UNADJUSTED
+from sae_pymc.numerics.weighting.second_stage import UNADJUSTED
 
 
 def build(
     design: MixedDesign,
-    components: Sequence[Component],
-    terms: Sequence[str],
-    variances: Variances,
+    terms: Terms,
+    columns: Sequence[str],
+    variances: RatioPriors | SeparatePriors,
     constraint: Constraint | None,
 ) -> None:
     """Add the hierarchy to the open ``pm.Model``."""
-    coefficients = priors.coefficients(variances.prior, terms, design.basis, prefix(design))
-    unit_variance, effect_variances = variances.build()
-    effects = add_effects(design, components, coefficients, effect_variances)
+    prefix = UNADJUSTED if isinstance(design, WeightedDesign) else ""
+    terms = terms.with_prefix(prefix)
+    coefficients = priors.coefficients(variances.prior, columns, design.basis, prefix)
+    if isinstance(variances, RatioPriors):
+        unit_variance, effect_variances = variances.build()
+        effects = add_centred(design, terms, coefficients, effect_variances)
+    else:
+        unit_variance = variances.unit.build(variances.prior)
+        effects = terms.build(variances.prior)
     add_units(design, coefficients, effects, unit_variance, constraint)
-
-
-def prefix(design: MixedDesign) -> str:
-    """What goes before the names of the coefficients and the effects."""
-    return UNADJUSTED if isinstance(design, WeightedDesign) else ""
 
 
 def add_units(
@@ -53,11 +54,9 @@ def add_units(
     constraint: Constraint | None,
 ) -> None:
     """Observe the sampled units, and predict the others to give ``area_mean``."""
-    fitted = pt.dot(design.design, coefficients)
-    unsampled = pt.dot(design.unsampled_design, coefficients)
-    for effect, each, rest in zip(effects, design.effects, design.unsampled_effects, strict=True):
-        fitted += effect[pt.as_tensor(each.level)] * each.value
-        unsampled += sparse_times(rest, effect)
+    fitted = linear_predictor(design.sample, coefficients, effects)
+    unsampled = linear_predictor(design.unsampled, coefficients, effects)
+
     response, sd = pm.Data("response", design.response), pt.sqrt(unit_variance)
     if isinstance(design, WeightedDesign):
         sampled = add_weighted_sample(design, response, fitted, unit_variance)
@@ -89,13 +88,13 @@ def add_weighted_sample(
     return counted + design.adjustment_total
 
 
-def add_effects(
+def add_centred(
     design: MixedDesign,
-    components: Sequence[Component],
+    terms: Terms,
     coefficients: Tensor,
     variances: Sequence[Tensor],
 ) -> list[Tensor]:
-    """Add each component's effects, from the coarsest to the finest.
+    """Add independent terms' effects, from the coarsest to the finest.
 
     The sample measures an effect plus the regression and the coarser effects in its level.
     Sampling that sum keeps them from trading off against each other, and leaves the model as it is.
@@ -104,26 +103,25 @@ def add_effects(
     order = finest_first(design.effects)[::-1]
     added: dict[int, Tensor] = {}
     for index in order:
-        effects, dimension = design.effects[index], components[index].dimension
-        if dimension != "area":
-            model.add_coord(dimension, components[index].labels)
-        averaging = effects.averaging(design.weight)
-        centre = pt.dot(averaging @ design.design, coefficients)
+        effects, term = design.effects[index], terms.each[index]
+        if not term.per_domain:
+            model.add_coord(term.dimension, term.labels)
+        means = averaging(effects, design.weight)
+        centre = pt.dot(means @ design.design, coefficients)
         information = effects.information(design.weight)
         error = unit / np.where(information > 0, information, 1)
         for other in order:
             if other != index:
-                overlap = averaging @ design.effects[other].matrix
+                overlap = means @ design.effects[other].matrix
                 if other in added:
                     centre += sparse_times(overlap, added[other])
                 else:
                     error += rough[other] * (overlap**2).sum(1)
         centred = pm.Normal(
-            f"centred_{effects.effect}", centre, pt.sqrt(variances[index]), dims=dimension,
-            default_transform=Standardized(averaging @ design.response, (information > 0) / error),
+            f"centred_{effects.variable}", centre, pt.sqrt(variances[index]), dims=term.dimension,
+            default_transform=Standardized(means @ design.response, (information > 0) / error),
         )  # fmt: skip
-        name = prefix(design) + effects.effect
-        added[index] = pm.Deterministic(name, centred - centre, dims=dimension)
+        added[index] = pm.Deterministic(term.variable, centred - centre, dims=term.dimension)
     return [added[index] for index in range(len(order))]
 
 

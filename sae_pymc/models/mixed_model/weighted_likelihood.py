@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from sae_pymc._types import Array, IntArray, Samples
-from sae_pymc.models.mixed_model.weighting import Powers, WeightedDesign
-from sae_pymc.numerics.gaussian.mixed_equations import MixedDesign
+from sae_pymc.models.mixed_model.design import MixedDesign
+from sae_pymc.models.mixed_model.weighting import WeightedDesign
 from sae_pymc.numerics.likelihood import Likelihood, NormalLikelihood, membership
-from sae_pymc.numerics.pseudo_posterior import scaled_weights
-from sae_pymc.numerics.stages import first_stage
+from sae_pymc.numerics.weighting.powers import Powers
+from sae_pymc.numerics.weighting.second_stage import first_stage
+from sae_pymc.numerics.weighting.sums import scaled_weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from sae_pymc._types import Array, Samples
 from sae_pymc.models.nested_error.likelihood import NestedErrorLikelihood
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.free_variables import FreeVariables, standard_scores, unconditioned
-from sae_pymc.numerics.stages import first_stage
+from sae_pymc.numerics.weighting.second_stage import first_stage
 
 
 @dataclass(frozen=True, eq=False)

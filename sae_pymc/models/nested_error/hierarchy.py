@@ -20,7 +20,7 @@ from sae_pymc.hierarchy.distributions import PowerLaw
 from sae_pymc.hierarchy.griddy_step import mark_for_griddy
 from sae_pymc.hierarchy.transforms import Standardized, StandardizedLog
 from sae_pymc.models.nested_error.specification import VARIANCES, UnitsInAreas
-from sae_pymc.numerics.stages import UNADJUSTED
+from sae_pymc.numerics.weighting.second_stage import UNADJUSTED
 
 
 def build(model: UnitsInAreas) -> None:

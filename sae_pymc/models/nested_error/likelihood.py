@@ -9,8 +9,8 @@ from sae_pymc._runtime.threads import map_blocks
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.numerics.gaussian.area_sums import AreaSums, area_sums, within_products
 from sae_pymc.numerics.likelihood import NormalLikelihood
-from sae_pymc.numerics.pseudo_posterior import scaled_weights, weighted_area_sums
-from sae_pymc.numerics.stages import first_stage
+from sae_pymc.numerics.weighting.second_stage import first_stage
+from sae_pymc.numerics.weighting.sums import scaled_weights, weighted_area_sums
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,10 +16,10 @@ from sae_pymc.models.nested_error.given_figures import NestedErrorGivenFigures
 from sae_pymc.models.nested_error.likelihood import NestedErrorLikelihood, WeightedLikelihood
 from sae_pymc.models.nested_error.posterior import FinitePopulation, RoughFit
 from sae_pymc.numerics.benchmark import Constraint
-from sae_pymc.numerics.gaussian.effects import Effects
-from sae_pymc.numerics.pseudo_posterior import design_adjustment
+from sae_pymc.numerics.latent.predictor import Effect
 from sae_pymc.numerics.run import Route
-from sae_pymc.numerics.stages import SecondStage, as_outside_figures
+from sae_pymc.numerics.weighting.linear import linear_adjustment
+from sae_pymc.numerics.weighting.second_stage import SecondStage, as_outside_figures
 
 VARIANCES = ("unit_variance", "area_variance")
 CITATION = "Nandram and Toto (2010), Journal of the Indian Society of Agricultural Statistics 64"
@@ -55,13 +55,13 @@ class UnitsInAreas(Specification):
         if not data.weighted:
             return None
         normal = weighting.coefficient_prior(self.prior, len(data.terms))
-        effects = Effects("area", data.area, np.ones(len(data.area)), len(self.areas))
+        effects = Effect.independent("area", data.area, len(self.areas))
         relative_variance, ratios = self.plug_in_variances()
-        adjustment = design_adjustment(
+        adjustment = linear_adjustment(
             data.design, data.response, data.weights.values, data.power, [effects],
             relative_variance, normal, ratios=ratios,
         )  # fmt: skip
-        return SecondStage(adjustment, [effects.effect], [1.0])
+        return SecondStage(adjustment, [effects.variable])
 
     def plug_in_variances(self) -> tuple[Array | None, Array | None]:
         """Each unit's error variance and the area variance, over some σ², for the second stage.
@@ -89,9 +89,7 @@ class UnitsInAreas(Specification):
             return WeightedLikelihood(*fields, data.weights.values)
         return NestedErrorLikelihood(*fields)
 
-    def likelihood_given(self, figures: Constraint) -> NestedErrorGivenFigures | None:
-        if self.data.weighted:
-            return None
+    def likelihood_given(self, figures: Constraint) -> NestedErrorGivenFigures:
         plain, data = self.likelihood(), self.data
         return NestedErrorGivenFigures(
             plain.observed, plain.area, plain, figures, data.unsampled_size, data.unsampled_total

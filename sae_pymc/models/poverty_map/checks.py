@@ -17,7 +17,7 @@ from sae_pymc.models.poverty_map.data import PovertyData
 from sae_pymc.models.poverty_map.indicators import AVERAGES, INEQUALITY, contribution
 from sae_pymc.models.poverty_map.likelihood import PovertyLikelihood
 from sae_pymc.models.poverty_map.posterior import household_variance, subarea_ratio
-from sae_pymc.numerics.pseudo_posterior import weighted_area_sums
+from sae_pymc.numerics.weighting.sums import weighted_area_sums
 
 # A census is far larger than a survey and so has wider extremes, but not this many ranges wider.
 _MOST_RANGES_BEYOND = 5.0

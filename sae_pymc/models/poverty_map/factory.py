@@ -9,7 +9,7 @@ import pymc as pm
 from sae_pymc._runtime.threads import serial_blas
 from sae_pymc._types import Table
 from sae_pymc.errors import InputError, warn
-from sae_pymc.hierarchy import priors
+from sae_pymc.hierarchy import priors, weighting
 from sae_pymc.hierarchy.benchmark import BenchmarkLike
 from sae_pymc.inputs.domains import Columns
 from sae_pymc.models.poverty_map.benchmark import read_benchmark
@@ -120,14 +120,6 @@ def _check_prior(prior: Any, data: PovertyData) -> Any:
     for variance, share in correlations(data).items():
         if {variance, share} <= set(prior or ()):
             raise InputError(f"Give a prior to {variance} or to {share}, not both.")
-    coefficients = priors.chosen(prior, "coefficients")
-    if (
-        data.sample.weighted
-        and coefficients is not None
-        and priors.family(coefficients)[0] != "normal"
-    ):
-        raise InputError(
-            "With weights, the prior of the coefficients must be pm.Normal.dist(mean, sd), since "
-            "it is combined with their sandwich covariance."
-        )
+    if data.sample.weighted:
+        weighting.coefficient_prior(prior, len(data.terms))
     return prior

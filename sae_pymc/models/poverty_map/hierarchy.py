@@ -17,14 +17,13 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
 from sae_pymc._types import Array, Samples, Tensor
-from sae_pymc.hierarchy import priors
+from sae_pymc.hierarchy import priors, weighting
 from sae_pymc.hierarchy.conditioning import segment_sum
 from sae_pymc.hierarchy.distributions import PowerLaw
 from sae_pymc.hierarchy.transforms import Standardized, StandardizedLog
 from sae_pymc.models.poverty_map.data import PovertyData
 from sae_pymc.models.poverty_map.posterior import VARIANCE_CV_SCALE, Households, PovertyPosterior
-from sae_pymc.numerics.pseudo_posterior import Adjustment
-from sae_pymc.numerics.stages import UNADJUSTED
+from sae_pymc.numerics.weighting.second_stage import UNADJUSTED
 
 
 def build(
@@ -57,10 +56,9 @@ def build(
         effects.append(pm.Normal(name, 0, subarea_sd, dims=stem, default_transform=Standardized()))
         mean += effects[1][sample.cell]
     pm.Normal("y", mean, sd, observed=scores)
-    if posterior.adjustment is not None:
-        log_density = pm.logp(pm.Normal.dist(mean, sd), scores)
-        pm.Potential("survey_weights", pt.sum((sample.power_in_cell - 1) * log_density))
-        add_adjusted(sample, posterior.adjustment, coefficients, effects)
+    if posterior.second_stage is not None:
+        weighting.raise_to_power(scores, mean, sd, sample.power_in_cell)
+        weighting.add_second_stage(posterior.second_stage, coefficients, effects)
     add_indicators(sample, simulate)
 
 
@@ -101,19 +99,6 @@ def weigh_subareas(sample: Households, residuals: Tensor, variance: Tensor, rati
     squares -= ratio * total**2 / (1 + ratio * size)
     log_density = -(size * pt.log(variance) + pt.log1p(ratio * size) + squares / variance) / 2
     pm.Potential("subarea_weights", pt.sum((sample.cell_power - 1) * log_density))
-
-
-def add_adjusted(
-    sample: Households, adjustment: Adjustment, coefficients: Tensor, effects: list[Tensor]
-) -> None:
-    """The pseudo-posterior's second stage, which makes the coefficients design-consistent."""
-    pm.Deterministic("coefficients", adjustment.coefficients(coefficients), dims="term")
-    for component, (stem, effect) in enumerate(
-        zip(("area", sample.subarea), effects, strict=False)
-    ):
-        pm.Deterministic(
-            f"{stem}_effect", adjustment.effects(component, effect, coefficients), dims=stem
-        )
 
 
 def add_indicators(sample: Households, simulate: Callable[[Samples], Array]) -> None:

@@ -13,14 +13,14 @@ import numpy as np
 from sae_pymc._runtime.threads import map_threads
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.models.poverty_map.sampling import chain
-from sae_pymc.numerics import pseudo_posterior
 from sae_pymc.numerics.gaussian.area_sums import AreaSums, within_products
-from sae_pymc.numerics.gaussian.effects import Effects
 from sae_pymc.numerics.gaussian.whitening import Basis
-from sae_pymc.numerics.pseudo_posterior import Adjustment
+from sae_pymc.numerics.latent.predictor import Effect
 from sae_pymc.numerics.run import Run
 from sae_pymc.numerics.scalar_prior import ScalarPrior
-from sae_pymc.numerics.stages import UNADJUSTED
+from sae_pymc.numerics.weighting.linear import linear_adjustment
+from sae_pymc.numerics.weighting.second_stage import SecondStage
+from sae_pymc.numerics.weighting.sums import scaled_weights, weighted_area_sums
 
 _WARMUP = 150
 VARIANCE_CV_SCALE = 0.5
@@ -52,15 +52,15 @@ class Households:
 
     @cached_property
     def power(self) -> Array:
-        return pseudo_posterior.scaled_weights(self.weights, self.area)
+        return scaled_weights(self.weights, self.area)
 
     @cached_property
     def power_in_cell(self) -> Array:
-        return pseudo_posterior.scaled_weights(self.weights, self.cell)
+        return scaled_weights(self.weights, self.cell)
 
     @cached_property
     def cells(self) -> AreaSums:
-        return pseudo_posterior.weighted_area_sums(
+        return weighted_area_sums(
             self.design, self.scores, self.cell, len(self.cell_area), self.power_in_cell
         )
 
@@ -68,19 +68,19 @@ class Households:
     def cell_power(self) -> Array:
         return np.bincount(self.cell, self.power) / self.cells.count
 
-    def adjustment(self, coefficient_prior: tuple[Array, Array] | None) -> Adjustment | None:
-        """The pseudo-posterior's second stage; None under equal weights."""
+    def second_stage(self, coefficient_prior: tuple[Array, Array] | None) -> SecondStage | None:
+        """None under equal weights."""
         if not self.weighted:
             return None
-        ones = np.ones(len(self.cell))
-        effects = [Effects("area", self.area, ones, self.areas)]
+        effects, powers = [Effect.independent("area", self.area, self.areas)], [np.ones(self.areas)]
         if self.subarea:
-            effects.append(Effects(self.subarea, self.cell, ones, len(self.cell_area)))
-        return pseudo_posterior.design_adjustment(
+            effects.append(Effect.independent(self.subarea, self.cell, len(self.cell_area)))
+            powers.append(self.cell_power)
+        adjustment = linear_adjustment(
             self.design, self.scores, self.weights, self.power, effects,
-            coefficient_prior=coefficient_prior,
-            cluster_power=self.cell_power if self.subarea else None,
+            coefficient_prior=coefficient_prior, level_powers=powers,
         )  # fmt: skip
+        return SecondStage(adjustment, [effect.variable for effect in effects])
 
 
 @dataclass(frozen=True)
@@ -114,8 +114,8 @@ class PovertyPosterior:
     priors: Priors
 
     @cached_property
-    def adjustment(self) -> Adjustment | None:
-        return self.sample.adjustment(self.priors.coefficients)
+    def second_stage(self) -> SecondStage | None:
+        return self.sample.second_stage(self.priors.coefficients)
 
     @cached_property
     def _statistics(self) -> chain.Statistics:
@@ -169,7 +169,7 @@ class PovertyPosterior:
             drawn[f"{subarea}_variance"] = ratio * unit
             drawn[f"{subarea}_correlation"] = ratio / (1 + ratio)
             drawn[f"{subarea}_effect"] = self._subarea_effects(drawn, ratio[:, None], run.rng)
-        return drawn if self.adjustment is None else self._adjusted(drawn, self.adjustment)
+        return drawn if self.second_stage is None else self.second_stage.applied_to(drawn)
 
     def _subarea_effects(self, drawn: Samples, ratio: Array, rng: np.random.Generator) -> Array:
         cells, area = self.sample.cells, self.sample.cell_area
@@ -178,14 +178,6 @@ class PovertyPosterior:
         gain = ratio / (1 + ratio * cells.count)
         sd = np.sqrt(gain * household_variance(drawn, area))
         return gain * cells.count * residual + sd * rng.standard_normal(residual.shape)
-
-    def _adjusted(self, drawn: dict[str, Array], adjustment: Adjustment) -> dict[str, Array]:
-        unadjusted = drawn["coefficients"]
-        moved = {"coefficients": adjustment.coefficients(unadjusted)}
-        for component, stem in enumerate(filter(None, ("area", self.sample.subarea))):
-            name = f"{stem}_effect"
-            moved[name] = adjustment.effects(component, drawn[name], unadjusted)
-        return drawn | {UNADJUSTED + name: drawn[name] for name in moved} | moved
 
 
 def _with_unsampled(values: Array, sampled: IntArray, others: Array) -> Array:

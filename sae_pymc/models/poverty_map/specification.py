@@ -171,9 +171,9 @@ class PovertyMap(Specification):
             back.floor == 0,
         )  # fmt: skip
 
-    def no_comparison(self) -> str:
-        """A benchmark here leaves the parameters, and so the likelihood, as they are."""
-        return ""
+    @property
+    def is_conditioned(self) -> bool:
+        return False
 
     @cached_property
     def covariates(self) -> tuple[ExtraTable, list[str]]:

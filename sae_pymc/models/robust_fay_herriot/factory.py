@@ -195,9 +195,7 @@ class RobustFayHerriot(AreaLevel):
             data.transform, self._fixed_freedom, offset=data.sampled_offset,
         )  # fmt: skip
 
-    def likelihood_given(self, figures: Constraint) -> RobustGivenFigures | None:
-        if self.linear_constraint is None:
-            return None
+    def likelihood_given(self, figures: Constraint) -> RobustGivenFigures:
         plain = self.likelihood()
         return RobustGivenFigures(plain.observed, plain.area, plain, figures, self.data.design)
 

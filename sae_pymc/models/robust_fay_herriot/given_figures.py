@@ -46,14 +46,17 @@ class RobustGivenFigures(AreaLevelGivenFigures, MixtureGivenFigures):
 
     def _draw_variances(self, posterior: Samples, rng: np.random.Generator) -> Array:
         named = {name: values[:, None] for name, values in self._parameters(posterior).items()}
-        effect = posterior["area_mean"] - posterior["coefficients"] @ self.design.T
+        model = self.unbenchmarked
+        effect = model.scale.forward(posterior["area_mean"])
+        effect = effect - posterior["coefficients"] @ self.design.T
         if "area_scale" in named:
             freedom = named["degrees_of_freedom"]
             squares = freedom * named["area_scale"] ** 2 + effect**2
             return squares / rng.chisquare(freedom + 1, effect.shape)
         wide = named["outlier_variance"]
         if "area_variance" not in named:
-            return wide * has_effect(effect, posterior["coefficients"], self.design)
+            transformed = model.transform != "identity"
+            return wide * has_effect(effect, posterior["coefficients"], self.design, transformed)
         narrow = named["area_variance"]
         log_odds = normal_log_density(effect, wide) - normal_log_density(effect, narrow)
         log_odds += special.logit(named["outlier_share"])
@@ -69,8 +72,9 @@ class RobustGivenFigures(AreaLevelGivenFigures, MixtureGivenFigures):
         gap, gap_variance, weight = self.own_gaps(posterior, areas)
         gap = gap + weight * (own.mean - own.prior_mean)
         others = np.maximum(gap_variance - weight**2 * own.variance, _LEAST_VARIANCE)
-        residual = self.observed[rows] - own.prior_mean
-        reach = np.abs(posterior["area_mean"][:, areas] - own.prior_mean).max()
+        residual = self.unbenchmarked.response[rows] - own.prior_mean
+        drawn = self.unbenchmarked.scale.forward(posterior["area_mean"][:, areas])
+        reach = np.abs(drawn - own.prior_mean).max()
         prior = components(self._parameters(posterior), residual, sampling_variance, reach)
         gap_variance = others + weight**2 * prior.variances
         log_weights = prior.log_weights + normal_log_density(gap, gap_variance)

@@ -1,7 +1,6 @@
 """A sum of effects and a regression, as one latent vector x with a sparse prior precision."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -12,39 +11,10 @@ from scipy import sparse
 from sae_pymc._runtime.memory import available_memory
 from sae_pymc._types import Array
 from sae_pymc.errors import InputError
-from sae_pymc.numerics.latent.structures import Structure, structure_from
+from sae_pymc.numerics.latent.predictor import Effect
+from sae_pymc.numerics.latent.structures import Independent
 from sae_pymc.numerics.sparse.pattern import FactorTooLarge
 from sae_pymc.numerics.sparse.system import System, affordable_entries
-
-
-@dataclass(frozen=True, eq=False)
-class Effect:
-    """A term of the formula as arrays.
-
-    Attributes
-    ----------
-    name, text
-        What its variables' names begin with, and the term as it is written.
-    parameters
-        The names of the structure's parameters.
-    matrix
-        What multiplies each level's effect in each row, as (rows, levels).
-    """
-
-    name: str
-    text: str
-    parameters: tuple[str, ...]
-    structure: Structure
-    matrix: sparse.csr_array
-
-    def as_dict(self) -> dict[str, Any]:
-        """The form in which a saved fit holds it."""
-        return vars(self) | {"structure": self.structure.as_dict()}
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Effect":
-        fields: dict[str, Any] = {**saved, "structure": structure_from(saved["structure"])}
-        return cls(**fields)
 
 
 class Field:
@@ -109,6 +79,11 @@ class Field:
         """That of the effects' prior precision where the constraints hold, up to a constant."""
         pairs = zip(self.effects, self._own, strict=True)
         return np.sum([each.structure.log_determinant(values[:, own]) for each, own in pairs], 0)
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether the prior links no two variables."""
+        return all(isinstance(effect.structure, Independent) for effect in self.effects)
 
     def variables(self, latent: Array) -> dict[str, Array]:
         """The effects in draws of x, under their names in the PyMC model."""

@@ -7,60 +7,43 @@ Given the effects' parameters and σ², all else is normal, and one sparse facto
 an area-level model σ² is 1 and there is no noise.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from sae_pymc._types import Array
+from sae_pymc._types import Array, IntArray
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.gaussian.whitening import Basis
 from sae_pymc.numerics.latent.errors import Errors
-from sae_pymc.numerics.latent.field import Effect, Field
+from sae_pymc.numerics.latent.field import Field
+from sae_pymc.numerics.latent.predictor import Predictor
+from sae_pymc.numerics.latent.targets import Combinations
 from sae_pymc.numerics.sparse.system import Conditional, LinearMap
 
-# Exact variances need the covariance of each pair of effects in an area mean. With more pairs
-# than this for each effect, as when an area has hundreds of clusters, the draws must serve.
+# The factor's inverse gives exact variances if it links each pair of effects in an area mean. With
+# more pairs than this for each effect, as when an area has hundreds of clusters, solves cost less.
 _MOST_PAIRS = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The effects' matrices have a row for each observation."""
+    """Normal observations around a ``predictor`` that has a row for each."""
 
-    effects: Sequence[Effect]
-    design: Array
+    predictor: Predictor
     response: Array
     errors: Errors
 
-
-@dataclass(frozen=True, eq=False)
-class Combinations:
-    """Some linear functions of the effects and the coefficients, each with independent noise."""
-
-    of_levels: Sequence[sparse.csr_array]
-    design: Array
-    offset: Array
-    noise_variance: Array
-
-    def times(self, matrix: sparse.csr_array) -> "Combinations":
-        """Combinations of these, no two of which may share one."""
-        return Combinations(
-            tuple(matrix @ rows for rows in self.of_levels), matrix @ self.design,
-            matrix @ self.offset, matrix**2 @ self.noise_variance,
-        )  # fmt: skip
-
-    def in_regions(self, constraint: Constraint) -> "Combinations":
-        """The weighted means of these area means."""
-        areas = np.arange(len(self.offset))
-        shape = (constraint.count, len(areas))
-        return self.times(sparse.csr_array((constraint.weights, (constraint.region, areas)), shape))
+    def __getitem__(self, rows: IntArray) -> "Observations":
+        return Observations(self.predictor[rows], self.response[rows], self.errors.of(rows))
 
 
 class GaussianField:
     """The model above, with the coefficients whitened by ``basis`` and at the end of x.
+
+    The equations are in units of σ². Methods take the effects' parameters and σ² (None: 1) at G
+    points.
 
     Parameters
     ----------
@@ -71,6 +54,13 @@ class GaussianField:
         likelihood is divided by their density at zero. With b'x their mean and v their variance,
         that factor is √v exp((b'x)² / 2v) = v ∫ exp(t b'x - v t² / 2) dt up to a constant, so each
         adds a normal variable t to x, and the system stays sparse.
+
+    Attributes
+    ----------
+    freedom
+        The power of 1/σ in the evidence, when the effects' variances are fixed multiples of σ².
+    scales_with_unit_variance
+        Whether σ² then leaves the equations as they are, so that it can be integrated out.
     """
 
     def __init__(
@@ -83,93 +73,125 @@ class GaussianField:
         contrasts: Combinations | None = None,
     ) -> None:
         self.basis, self.constraint, self.noise_variance = basis, constraint, areas.noise_variance
-        self._contrasts = 0 if contrasts is None else len(contrasts.offset)
-        self._to_whitened = np.pad(basis.matrix, ((0, 0), (0, self._contrasts)))
-        field = self.field = Field(observations.effects, observations.design @ self._to_whitened)
-        self._coefficients = slice(field.coefficients.start, field.size - self._contrasts)
+        predictor, added = observations.predictor, 0 if contrasts is None else len(contrasts.offset)
+        self._to_whitened = np.pad(basis.matrix, ((0, 0), (0, added)))
+        field = self.field = Field(predictor.effects, predictor.design @ self._to_whitened)
+        self._coefficients = slice(field.coefficients.start, field.size - added)
         self.target, self.offset = self._over_x(areas)
 
         whitening = observations.errors.whitening
         rows = whitening @ field.matrix
-        residual = whitening @ (observations.response - observations.design @ basis.centre)
-        self.count, self._squares = len(residual), residual @ residual
+        residual = whitening @ (observations.response - predictor.design @ basis.centre)
+        self._squares, of_data = residual @ residual, rows.T @ rows
         self._data_score, self._prior_score = rows.T @ residual, np.zeros(field.size)
-        fixed = growing = sparse.coo_array((field.size, field.size))
+        of_prior, self._prior_squares = sparse.coo_array((field.size, field.size)), 0.0
         if coefficient_prior is not None:
             mean, sd = coefficient_prior
             scaled = basis.matrix / sd[:, None]
-            fixed = field.placed(scaled.T @ scaled, self._coefficients)
-            self._prior_score[self._coefficients] = scaled.T @ ((mean - basis.centre) / sd)
+            of_prior = field.placed(scaled.T @ scaled, self._coefficients)
+            gap = (mean - basis.centre) / sd
+            self._prior_score[self._coefficients], self._prior_squares = scaled.T @ gap, gap @ gap
         if contrasts is not None:
             own = slice(self._coefficients.stop, field.size)
-            matrix, self._prior_score[own] = self._over_x(contrasts)
+            matrix, self._data_score[own] = self._over_x(contrasts)
             cross = sparse.vstack([sparse.csr_array((own.start, field.size)), matrix])
-            fixed = fixed - cross - cross.T
-            growing = field.placed(sparse.diags_array(contrasts.noise_variance), own)
+            of_data += field.placed(sparse.diags_array(contrasts.noise_variance), own)
+            of_data -= cross + cross.T
 
+        figures, self._with_figures = self._figure_rows(areas)
+        self.freedom = len(residual) + len(self._figures) - added - len(basis.centre)
+        self.scales_with_unit_variance = coefficient_prior is None and not self._figure_error.any()
         pairs = np.sum(np.diff(self.target.indptr) ** 2.0)
-        self.has_moments = bool(pairs < _MOST_PAIRS * (field.size + len(self.offset)))
-        self.has_moments &= constraint is None or not self.noise_variance.any()
+        few = pairs < _MOST_PAIRS * (field.size + len(self.offset))
+        self._linked = few and not field.is_independent
         self.system = field.system(
-            [rows.T @ rows, fixed, growing],
-            figures=self._figure_rows(areas),
-            last=self._contrasts,
-            links=abs(self.target).T @ abs(self.target) if self.has_moments else None,
+            [of_data, of_prior],
+            figures=figures,
+            noisy_figures=bool(self._figure_noise.all()),
+            last=added,
+            links=abs(self._with_figures).T @ abs(self._with_figures) if self._linked else None,
         )
 
     def _over_x(self, rows: Combinations) -> tuple[sparse.csr_array, Array]:
         matrix = self.field.combination(rows.of_levels, rows.design @ self._to_whitened)
         return matrix, rows.offset + rows.design @ self.basis.centre
 
-    def _figure_rows(self, areas: Combinations) -> sparse.csr_array | None:
-        """The benchmark as observations of x. A region that is known anyway has none."""
+    def _figure_rows(self, areas: Combinations) -> tuple[sparse.csr_array | None, sparse.csr_array]:
+        """The benchmark as observations of x, and the area means over the system's unknowns.
+
+        A region that is known anyway has no row. An area's noise takes its part of the region's
+        gap through the figure's Lagrange multiplier.
+        """
         self._figures = self._figure_noise = self._figure_error = np.empty(0)
         if self.constraint is None:
-            return None
+            return None, self.target
         regions = areas.in_regions(self.constraint)
         matrix, offset = self._over_x(regions)
         kept = np.flatnonzero(abs(matrix).sum(1) + regions.noise_variance > 0)
         self._figures = (self.constraint.figure - offset)[kept]
         self._figure_noise = regions.noise_variance[kept]
         self._figure_error = self.constraint.se[kept] ** 2
-        return matrix[kept]
+        of_noise = sparse.diags_array(-self.noise_variance) @ self.constraint.matrix[kept].T
+        return matrix[kept], sparse.hstack([self.target, of_noise], format="csr")
 
     def given(self, values: Array, unit: Array | None = None) -> Conditional:
-        """The distribution of x given the effects' parameters and σ² (None: 1), at G points."""
+        """The distribution of x, but for a factor σ² in its covariance."""
         scale = np.ones((1, 1)) if unit is None else unit[:, None]
-        own = np.broadcast_to(scale ** np.array([-1, 0, 1]), (len(values), 3))
+        own = np.broadcast_to(scale ** np.arange(2), (len(values), 2))
         factor = self.system.factorize(
-            np.hstack([self.field.multipliers(values), own]),
-            figure_variance=self._figure_error + scale * self._figure_noise,
+            np.hstack([self.field.multipliers(values) * scale, own]),
+            figure_variance=self._figure_error / scale + self._figure_noise,
         )
-        return factor.given(self._data_score / scale + self._prior_score, self._figures)
+        return factor.given(self._data_score + scale * self._prior_score, self._figures)
+
+    def residual_squares(self, given: Conditional, unit: Array | None = None) -> Array:
+        """y'Ky in equation 2.8 of Datta and Ghosh (1991)."""
+        of_prior = self._prior_squares * (1 if unit is None else unit)
+        return self._squares + of_prior - given.squares()
+
+    def log_determinants(self, values: Array, given: Conditional) -> Array:
+        """The factor of the evidence that does not hold the observations."""
+        return (self.field.log_determinant(values) - given.factor.log_determinant) / 2
 
     def log_evidence(self, values: Array, unit: Array | None = None) -> Array:
         """The log density of the observations and the figures, up to a constant."""
-        evidence = self.given(values, unit).log_integral() + self.field.log_determinant(values) / 2
+        given = self.given(values, unit)
+        determinants = self.log_determinants(values, given)
+        squares = self.residual_squares(given, unit)
         if unit is None:
-            return evidence - self._squares / 2
-        return (
-            evidence - self._squares / unit / 2 + (self._contrasts - self.count / 2) * np.log(unit)
-        )
+            return determinants - squares / 2
+        rank = self._coefficients.start - self.field.constraints.shape[0]
+        return determinants - (squares / unit + (self.freedom - rank) * np.log(unit)) / 2
 
-    def variables(self, latent: Array) -> dict[str, Array]:
-        """The coefficients and the effects in draws of x."""
+    def draw(
+        self, given: Conditional, unit: Array | None, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        """The coefficients, the effects and ``area_mean``."""
+        latent = given.draw(rng, scale=unit)
+        means = self.offset + latent @ self.target.T
+        if unit is not None:
+            means = self._with_noise(means, unit, rng.standard_normal(means.shape))
         coefficients = self.basis.coefficients(latent[:, self._coefficients])
-        return {"coefficients": coefficients} | self.field.variables(latent)
+        return {"coefficients": coefficients} | self.field.variables(latent) | {"area_mean": means}
 
-    def expected(self, latent: Array) -> Array:
-        """The area means without their noise."""
-        return self.offset + latent @ self.target.T
+    def _with_noise(self, means: Array, unit: Array, normal: Array | float) -> Array:
+        variance = unit[:, None] * self.noise_variance
+        noise = np.sqrt(variance) * normal
+        if self.constraint is None:
+            return means + noise
+        return self.constraint.condition(means, variance, noise)
 
     @cached_property
-    def _target_variances(self) -> LinearMap:
-        return self.system.variance_map(self.target)
+    def _variance_map(self) -> LinearMap:
+        return self.system.variance_map(self._with_figures)
 
-    def moments(self, values: Array, unit: Array | None = None) -> tuple[Array, Array]:
-        """The mean and the variance of each area mean, where `has_moments`."""
-        given = self.given(values, unit)
-        variance = given.factor.variances(self._target_variances)
-        if unit is not None:
-            variance = variance + unit[:, None] * self.noise_variance
-        return self.expected(given.mean()), variance
+    def moments(self, given: Conditional, unit: Array | None) -> tuple[Array, Array]:
+        """The mean and the variance of each area mean."""
+        if self._linked:
+            variance = given.factor.variances(self._variance_map)
+        else:
+            variance = given.factor.solved_variances(self._with_figures)
+        means = self.offset + given.mean() @ self.target.T
+        if unit is None:
+            return means, variance
+        return self._with_noise(means, unit, 0.0), unit[:, None] * (variance + self.noise_variance)

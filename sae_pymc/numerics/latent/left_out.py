@@ -7,7 +7,7 @@ group, takes only its own block of P, and so only entries of Σ that lie in the 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -18,36 +18,70 @@ from sae_pymc._runtime.threads import map_threads
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.numerics.gaussian.whitening import triangular_factor
 from sae_pymc.numerics.latent.field import Field
-from sae_pymc.numerics.latent.gaussian import Combinations, Observations
-from sae_pymc.numerics.sparse.system import Conditional
+from sae_pymc.numerics.latent.gaussian import Observations
+from sae_pymc.numerics.latent.targets import Combinations
+from sae_pymc.numerics.likelihood import membership
+from sae_pymc.numerics.sparse.system import Conditional, System
 
-_MOST_KEPT = 250_000_000  # values in each of two arrays, or 4 GB in all
+# Values in each of two arrays. Only a large factor, which is slow to make again, is worth 4 GB.
+_MOST_KEPT, _MOST_KEPT_FOR_A_LARGE_FACTOR, _LARGE_FACTOR = 25_000_000, 250_000_000, 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class FigureGaps:
+    """Each benchmarked region's mean less its figure, which is an observation of zero.
+
+    Attributes
+    ----------
+    error_variance
+        That of the figures themselves. Unlike the noise of the ``gaps``, it does not grow with σ².
+    shares
+        Where a region's mean includes the observations: the part of each, as (figures, rows).
+    """
+
+    gaps: Combinations
+    error_variance: Array | float = 0.0
+    shares: sparse.csr_array | None = None
+
+    def without(self, rows: IntArray, observations: Observations) -> "FigureGaps":
+        """The same gaps when some of the observations are unsampled units instead."""
+        if self.shares is None:
+            return self
+        own = observations[rows]
+        unknown = Combinations.of(replace(own.predictor, offset=-own.response), own.errors.variance)
+        return FigureGaps(self.gaps.plus(unknown.times(self.shares[:, rows])), self.error_variance)
 
 
 class GivenCoefficients:
-    """The effects given draws of all parameters, the coefficients among them.
+    """The effects given draws of all parameters, the coefficients among them, in units of σ².
 
-    ``figures`` are further observations, as combinations that were observed to be zero.
+    ``matrix`` is M over the system's unknowns, the figures' multipliers included, and ``rows`` is
+    the same whitened.
     """
 
-    def __init__(
-        self,
-        observations: Observations,
-        figures: Combinations | None = None,
-        links: sparse.sparray | None = None,
-    ) -> None:
+    def __init__(self, observations: Observations, figures: FigureGaps | None = None) -> None:
         self.observations, self.figures = observations, figures
-        self.field, whitening = Field(observations.effects), observations.errors.whitening
-        self.rows = sparse.csr_array(whitening @ self.field.matrix)
+        predictor, whitening = observations.predictor, observations.errors.whitening
+        self.field = Field(predictor.effects)
+        self.matrix, self._figure_rows = self.field.matrix, None
+        self._of_effects = sparse.csr_array(whitening @ self.matrix)
         # Times (1, coefficients), these columns give the whitened residuals.
-        self.columns = whitening @ np.column_stack([observations.response, -observations.design])
-        self._scores, self._figure_rows = (self.rows.T @ self.columns).T, None
+        self.columns = whitening @ np.column_stack([observations.response, -predictor.design])
+        self._scores = (self._of_effects.T @ self.columns).T
         if figures is not None:
-            nothing = np.empty((len(figures.offset), 0))
-            self._figure_rows = self.field.combination(figures.of_levels, nothing)
-        self.system = self.field.system(
-            [self.rows.T @ self.rows], figures=self._figure_rows, links=links
-        )
+            nothing = np.empty((len(figures.gaps.offset), 0))
+            self._figure_rows = self.field.combination(figures.gaps.of_levels, nothing)
+            in_figures = sparse.csr_array((len(predictor), len(nothing)))
+            if figures.shares is not None:
+                in_figures = sparse.diags_array(-observations.errors.variance) @ figures.shares.T
+            self.matrix = sparse.hstack([self.matrix, in_figures], format="csr")
+        self.rows = sparse.csr_array(whitening @ self.matrix)
+
+    def system(self, linked: sparse.csr_array | None = None) -> System:
+        """One whose inverse has the entries for each pair in a row of ``linked``."""
+        links = None if linked is None else abs(linked).T @ abs(linked)
+        products = self._of_effects.T @ self._of_effects
+        return self.field.system([products], figures=self._figure_rows, links=links)
 
     def values(self, posterior: Samples, at: slice) -> tuple[Array, Array, Array]:
         """The effects' parameters, σ² as a column, and (1, coefficients), in some draws."""
@@ -57,32 +91,46 @@ class GivenCoefficients:
             unit = posterior["unit_variance"][at]
         return values, unit[:, None], np.insert(posterior["coefficients"][at], 0, 1.0, axis=1)
 
-    def given(self, values: Array, unit: Array, coefficients: Array) -> Conditional:
-        multipliers, figures = np.hstack([self.field.multipliers(values), 1 / unit]), self.figures
-        score = coefficients @ self._scores / unit
-        if figures is None:
-            return self.system.factorize(multipliers).given(score)
-        factor = self.system.factorize(multipliers, figure_variance=figures.noise_variance)
-        return factor.given(score, -figures.offset - coefficients[:, 1:] @ figures.design.T)
+    def given(self, system: System, posterior: Samples, at: slice) -> Conditional:
+        values, unit, coefficients = self.values(posterior, at)
+        multipliers = np.hstack([self.field.multipliers(values) * unit, np.ones_like(unit)])
+        score = coefficients @ self._scores
+        if self.figures is None:
+            return system.factorize(multipliers).given(score)
+        gaps = self.figures.gaps
+        variance = gaps.noise_variance + self.figures.error_variance / unit
+        factor = system.factorize(multipliers, figure_variance=variance)
+        return factor.given(score, -gaps.offset - coefficients[:, 1:] @ gaps.design.T)
 
-    def each_block(self, posterior: Samples, work: Callable[[slice], object]) -> None:
-        count, step = len(posterior["coefficients"]), self.system.points_per_block
+    def each_block(
+        self, system: System, posterior: Samples, work: Callable[[slice, Conditional], Array]
+    ) -> Array:
+        """``work`` on the draws a few at a time, joined along the first axis."""
+        count, step = len(posterior["coefficients"]), system.points_per_block
         step = min(step, max(8, 2_000_000 // len(self.columns) // 8 * 8))
-        map_threads(lambda index: work(slice(index * step, (index + 1) * step)), -(-count // step))
+        blocks = [slice(first, first + step) for first in range(0, count, step)]
+        first = work(blocks[0], self.given(system, posterior, blocks[0]))
+        result = np.empty((count, *first.shape[1:]))
+
+        def fill(index: int) -> None:
+            at = blocks[index]
+            result[at] = work(at, self.given(system, posterior, at)) if index else first
+
+        map_threads(fill, len(blocks))
+        return result
 
     def log_evidence(self, posterior: Samples) -> Array:
         """The log density of the observations, up to a constant that they do not change."""
-        result = np.empty(len(posterior["coefficients"]))
         triangle, count = triangular_factor(self.columns), len(self.columns)
 
-        def block(at: slice) -> None:
-            values, unit, coefficients = self.values(posterior, at)
-            squares = np.sum((coefficients @ triangle.T) ** 2, axis=1, keepdims=True)
-            errors = squares / unit + count * np.log(2 * np.pi * unit)
-            result[at] = self.given(values, unit, coefficients).log_integral() - errors[:, 0] / 2
+        def deviance(at: slice, given: Conditional) -> Array:
+            _, unit, coefficients = self.values(posterior, at)
+            squares = np.sum((coefficients @ triangle.T) ** 2, axis=1) - given.squares()
+            of_errors = squares / unit[:, 0] + count * np.log(2 * np.pi * unit[:, 0])
+            return of_errors + given.factor.log_determinant
 
-        self.each_block(posterior, block)
-        return result - self.observations.errors.log_determinant / 2
+        total = self.each_block(self.system(), posterior, deviance)
+        return -(total + self.observations.errors.log_determinant) / 2
 
 
 class OneOut:
@@ -92,89 +140,116 @@ class OneOut:
     and all observations. So `prepared` makes one pass, for each distinct row of effects.
     """
 
-    def __init__(self, observations: Observations, figures: Combinations | None) -> None:
-        whitening, matrix = observations.errors.whitening, Field(observations.effects).matrix
-        columns = np.column_stack([observations.response, -observations.design])
-        precision, links = whitening.T @ whitening, None
+    def __init__(self, observations: Observations, figures: FigureGaps | None) -> None:
+        model = self._model = GivenCoefficients(observations, figures)
+        whitening, matrix = observations.errors.whitening, model.matrix
+        self._columns = np.column_stack([observations.response, -observations.predictor.design])
+        precision = whitening.T @ whitening
         self._precision = precision.diagonal()
         if observations.errors.correlation is not None:
             regression = sparse.diags_array(1 / self._precision) @ precision
-            matrix, columns = sparse.csr_array(regression @ matrix), regression @ columns
-            links = abs(matrix).T @ abs(matrix)
-        self._model, self._columns = GivenCoefficients(observations, figures, links), columns
+            matrix, self._columns = (
+                sparse.csr_array(regression @ matrix),
+                regression @ self._columns,
+            )
         fingerprint = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], 2))
         _, first, self._kind = np.unique(
             fingerprint @ [1, 1j], return_index=True, return_inverse=True
         )
         self._matrix = matrix[first]
+        self._system = model.system(self._matrix)
 
     def prepared(self, posterior: Samples) -> Samples:
+        is_large = self._system.pattern.entries > _LARGE_FACTOR
+        most = _MOST_KEPT_FOR_A_LARGE_FACTOR if is_large else _MOST_KEPT
         size = len(posterior["coefficients"]) * self._matrix.shape[0]
-        if "effects_mean" in posterior or size > _MOST_KEPT:
+        if "effects_moments" in posterior or size > most:
             return posterior
-        mean, variance = self._moments(posterior, self._matrix)
-        return {**posterior, "effects_mean": mean, "effects_variance": variance}
+        return {**posterior, "effects_moments": self._moments(posterior, self._matrix)}
 
     def __call__(self, posterior: Samples, rows: slice) -> tuple[Array, Array]:
         """The errors of prediction and their variances, as (draws, rows)."""
-        if "effects_mean" in posterior:
-            mean, variance = posterior["effects_mean"], posterior["effects_variance"]
-            column = self._kind[rows]
+        error, own, of_predictor = self.in_parts(posterior, rows)
+        return error, own + of_predictor
+
+    def in_parts(self, posterior: Samples, rows: slice) -> tuple[Array, Array, Array]:
+        """The same, with the observations' own variances apart from their predictors'."""
+        if "effects_moments" in posterior:
+            moments, column = posterior["effects_moments"], self._kind[rows]
         else:
             kinds, column = np.unique(self._kind[rows], return_inverse=True)
-            mean, variance = self._moments(posterior, self._matrix[kinds])
+            moments = self._moments(posterior, self._matrix[kinds])
+        mean, variance = moments[:, 0].take(column, 1), moments[:, 1].take(column, 1)
         _, unit, coefficients = self._model.values(posterior, slice(None))
-        precision = self._precision[rows] / unit
-        unexplained = 1 - precision * variance[:, column]
-        residual = coefficients @ self._columns[rows].T - mean[:, column]
-        return residual / unexplained, 1 / (precision * unexplained)
+        unexplained = 1 - self._precision[rows] * variance
+        residual = coefficients @ self._columns[rows].T - mean
+        return residual / unexplained, unit / self._precision[rows], unit * variance / unexplained
 
-    def _moments(self, posterior: Samples, matrix: sparse.csr_array) -> tuple[Array, Array]:
-        """The mean and variance of ``matrix @ effects`` in each draw, given all the data."""
-        model = self._model
-        variances = model.system.variance_map(matrix)
-        fitted, variance = np.empty((2, len(posterior["coefficients"]), matrix.shape[0]))
+    def _moments(self, posterior: Samples, matrix: sparse.csr_array) -> Array:
+        """Each row's mean given all the data, and its variance over σ², as (draws, 2, rows)."""
+        variances = self._system.variance_map(matrix)
 
-        def block(at: slice) -> None:
-            given = model.given(*model.values(posterior, at))
-            fitted[at], variance[at] = given.mean() @ matrix.T, given.factor.variances(variances)
+        def block(at: slice, given: Conditional) -> Array:
+            return np.stack([given.solution() @ matrix.T, given.factor.variances(variances)], 1)
 
-        model.each_block(posterior, block)
-        return fitted, variance
+        return self._model.each_block(self._system, posterior, block)
 
 
 class GroupsOut:
-    """Each group of observations given the other groups, by the cheaper of two ways."""
+    """Each group of observations given the other groups, by the cheapest of three ways."""
 
     def __init__(
-        self, observations: Observations, figures: Combinations | None, group: IntArray
+        self, observations: Observations, figures: FigureGaps | None, group: IntArray
     ) -> None:
         self._observations, self._figures, self._group = observations, figures, group
-        self._whole = GivenCoefficients(observations, figures)
-        self._membership = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
-        self._touched = sparse.csr_array(self._membership @ abs(self._whole.rows))
+        self._model = GivenCoefficients(observations, figures)
+        self._membership = sparse.csr_array(membership(group).T)
+        self._touched = sparse.csr_array(self._membership @ abs(self._model.rows))
         self._touched.sort_indices()
 
     def __call__(self, posterior: Samples) -> Array:
         """The log densities, as (draws, groups)."""
-        pattern, ties = self._whole.system.pattern, self._observations.errors.whitening.tocoo()
+        pattern, ties = self._model.system().pattern, self._observations.errors.whitening.tocoo()
+        if np.any(self._group[ties.row] != self._group[ties.col]):
+            return self.by_refitting(posterior)
+        disjoint = np.bincount(self._touched.indices).max(initial=0) <= 1
+        if disjoint and self._model.field.is_independent and self._figures is None:
+            return self.each_alone(posterior)
         by_blocks = np.sum(np.diff(self._touched.indptr) ** 3.0)
         by_refitting = self._touched.shape[0] * (pattern.operations + 10 * pattern.entries)
-        if by_blocks < by_refitting and np.all(self._group[ties.row] == self._group[ties.col]):
-            return self.by_blocks(posterior)
-        return self.by_refitting(posterior)
+        return (self.by_blocks if by_blocks < by_refitting else self.by_refitting)(posterior)
+
+    def _of_errors(self, residual: Array, unit: Array) -> Array:
+        """Each group's deviance, were these whitened residuals its errors."""
+        squares = residual**2 @ self._membership.T / unit
+        return squares + self._membership.sum(1) * np.log(2 * np.pi * unit) - self._scaling
+
+    @cached_property
+    def _scaling(self) -> Array:
+        return 2 * self._membership @ np.log(self._observations.errors.whitening.diagonal())
+
+    def each_alone(self, posterior: Samples) -> Array:
+        """Where groups share no effect and the effects are independent, so are the groups."""
+        model, owner = self._model, sparse.csr_array(self._touched.T > 0, dtype=float)
+        diagonals = np.array([penalty.diagonal() for penalty in model.field.penalties])
+
+        def deviance(at: slice, given: Conditional) -> Array:
+            values, unit, coefficients = model.values(posterior, at)
+            squares, pivots = given.by_variable()
+            prior = model.field.multipliers(values) * unit @ diagonals
+            of_effects = (np.log(pivots / prior) - squares / unit) @ owner
+            return self._of_errors(coefficients @ model.columns.T, unit) + of_effects
+
+        return -model.each_block(model.system(), posterior, deviance) / 2
 
     def by_refitting(self, posterior: Samples) -> Array:
         """The density of all observations, over that of all but the group's."""
-        whole, every = self._whole.log_evidence(posterior), self._observations
-        columns = []
+        whole, every, columns = self._model.log_evidence(posterior), self._observations, []
         for index in range(self._touched.shape[0]):
-            rows = np.flatnonzero(self._group != index)
-            effects = [replace(each, matrix=each.matrix[rows]) for each in every.effects]
-            rest = Observations(
-                effects, every.design[rows], every.response[rows], every.errors.of(rows)
-            )
-            columns.append(whole - GivenCoefficients(rest, self._figures).log_evidence(posterior))
+            own = self._group == index
+            figures = self._figures and self._figures.without(np.flatnonzero(own), every)
+            rest = GivenCoefficients(every[np.flatnonzero(~own)], figures)
+            columns.append(whole - rest.log_evidence(posterior))
         return np.column_stack(columns)
 
     @cached_property
@@ -184,7 +259,7 @@ class GroupsOut:
         members = self._membership.indices
         for index, (start, stop) in enumerate(pairwise(self._membership.indptr)):
             rows, touched = members[start:stop], self._touched[[index]].indices
-            rotation, triangle = np.linalg.qr(self._whole.rows[rows][:, touched].toarray())
+            rotation, triangle = np.linalg.qr(self._model.rows[rows][:, touched].toarray())
             places = np.tile(rows, len(triangle)), len(rows) * np.arange(len(triangle) + 1)
             shape = (len(triangle), len(self._group))
             project = sparse.csr_array((rotation.T.ravel(), *places), shape)
@@ -196,36 +271,28 @@ class GroupsOut:
 
     def by_blocks(self, posterior: Samples) -> Array:
         """From each group's block of P. Only the part of its rows that spans R has effects."""
-        model = GivenCoefficients(
-            self._observations, self._figures, self._touched.T @ self._touched
-        )
-        places = []
+        model, places = self._model, []
+        system = model.system(self._touched)
         for _, touched, _, _ in self._shapes:
             size = touched.shape[1]
             pairs = touched.repeat(size, axis=1).ravel(), np.tile(touched, size).ravel()
-            places.append(model.system.pattern.places(*pairs))
-        counts = self._membership.sum(1)
-        scaling = self._membership @ np.log(self._observations.errors.whitening.diagonal())
-        result = np.empty((len(posterior["coefficients"]), len(counts)))
+            places.append(system.places(*pairs))
 
-        def block(at: slice) -> None:
-            values, unit, coefficients = model.values(posterior, at)
-            given, count = model.given(values, unit, coefficients), len(values)
-            residual = (coefficients @ model.columns.T - given.mean() @ model.rows.T) / unit**0.5
-            deviance = residual**2 @ self._membership.T + counts * np.log(2 * np.pi * unit)
+        def deviance(at: slice, given: Conditional) -> Array:
+            _, unit, coefficients = model.values(posterior, at)
+            residual = coefficients @ model.columns.T - given.solution() @ model.rows.T
+            total, count = self._of_errors(residual, unit), len(unit)
             for (index, _, triangle, project), own in zip(self._shapes, places, strict=True):
                 groups, rank, size = triangle.shape
                 covariance = given.factor.covariances(own).reshape(count, groups, size, size)
-                explained = triangle @ covariance @ triangle.mT / unit[..., None, None]
-                root = np.linalg.cholesky(np.eye(rank) - explained)
-                spanned = (residual @ project.T).reshape(count, groups, rank)
+                root = np.linalg.cholesky(np.eye(rank) - triangle @ covariance @ triangle.mT)
+                spanned = (residual @ project.T / unit**0.5).reshape(count, groups, rank)
                 solved = _forward(root, spanned)
                 log_pivots = np.log(root.diagonal(axis1=2, axis2=3))
-                deviance[:, index] += np.sum(solved**2 - spanned**2 - 2 * log_pivots, axis=2)
-            result[at] = scaling - deviance / 2
+                total[:, index] += np.sum(solved**2 - spanned**2 - 2 * log_pivots, axis=2)
+            return total
 
-        model.each_block(posterior, block)
-        return result
+        return -model.each_block(system, posterior, deviance) / 2
 
 
 def _forward(lower: Array, right: Array) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.numerics.latent.errors import Errors
-from sae_pymc.numerics.latent.field import Effect
-from sae_pymc.numerics.latent.gaussian import Combinations, Observations
-from sae_pymc.numerics.latent.left_out import GroupsOut, OneOut
+from sae_pymc.numerics.latent.gaussian import Observations
+from sae_pymc.numerics.latent.left_out import FigureGaps, GroupsOut, OneOut
+from sae_pymc.numerics.latent.predictor import Predictor
 from sae_pymc.numerics.likelihood import NormalLikelihood
 
 
@@ -34,13 +34,16 @@ class FieldLikelihood(NormalLikelihood):
         return self.observed
 
     @property
-    def figure_gaps(self) -> Combinations | None:
+    def figure_gaps(self) -> FigureGaps | None:
         """Each benchmarked region's mean less its figure, if the likelihood is given those."""
         return None
 
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor.from_saved(self.design, self.effects)
+
     def _observations(self) -> Observations:
-        effects = [Effect.from_dict(saved) for saved in self.effects]
-        return Observations(effects, self.design, self.response, self.errors)
+        return Observations(self.predictor, self.response, self.errors)
 
     @cached_property
     def _one_out(self) -> OneOut:
@@ -55,10 +58,3 @@ class FieldLikelihood(NormalLikelihood):
     def group_log_density(self, posterior: Samples, group: IntArray) -> Array:
         log_jacobian = np.bincount(group, np.log(self.scale.slope(self.observed)))
         return GroupsOut(self._observations(), self.figure_gaps, group)(posterior) + log_jacobian
-
-    def fitted(self, posterior: Samples) -> Array:
-        """The observations' means given the effects."""
-        fitted = posterior["coefficients"] @ self.design.T
-        for effect in self.effects:
-            fitted += posterior[f"{effect['name']}_effect"] @ effect["matrix"].T
-        return fitted

@@ -42,22 +42,12 @@ class FieldPosterior(Collapsed):
     def _draw(
         self, points: Array, given: Conditional, rng: np.random.Generator
     ) -> dict[str, Array]:
-        model, unit, latent = self.model, self._split(points)[1], given.draw(rng)
-        means = model.expected(latent)
-        if unit is not None:
-            variance = unit[:, None] * model.noise_variance
-            noise = np.sqrt(variance) * rng.standard_normal(means.shape)
-            if model.constraint is None:
-                means += noise
-            else:
-                means = model.constraint.condition(means, variance, noise)
         named = self.parameters.named(self.parameters.values(points))
-        return named | model.variables(latent) | {"area_mean": means}
+        return named | self.model.draw(given, self._split(points)[1], rng)
 
-    def moments(self, points: Array) -> Moments | None:
-        return (
-            Moments(*self.model.moments(*self._split(points))) if self.model.has_moments else None
-        )
+    def moments(self, points: Array) -> Moments:
+        values, unit = self._split(points)
+        return Moments(*self.model.moments(self.model.given(values, unit), unit))
 
     def integrate(self, points: Array, weights: Array) -> dict[str, Array]:
         narrow = copy(self)

@@ -141,6 +141,50 @@ def invert(
 
 
 @kernel
+def inverse_squares(
+    factors: Array,
+    start: IntArray,
+    rows: Array,
+    vector_start: IntArray,
+    steps: IntArray,
+    entries: Array,
+    results: Array,
+    work: Array,
+    lanes: Lanes,
+) -> None:
+    """v'(L D L')⁻¹v for sparse vectors v, given as the rows of a CSR matrix over the ``steps``.
+
+    L⁻¹v is zero off the paths from v's entries to the root of the elimination tree.
+    """
+    size = len(start) - 1
+    seen, stack, path = np.full(size, -1), np.empty(size, np.intp), np.empty(size, np.intp)
+    for block in range(len(factors)):
+        factor, result = factors[block], results[block]
+        for vector in range(len(vector_start) - 1):
+            top, mark = size, block * len(vector_start) + vector
+            for index in range(vector_start[vector], vector_start[vector + 1]):
+                column, length = steps[index], 0
+                store(work, column, load(work, column, lanes) + load(entries, index, lanes))
+                while seen[column] != mark:
+                    seen[column], path[length] = mark, column
+                    length += 1
+                    if start[column + 1] > start[column] + 1:
+                        column = np.intp(rows[start[column] + 1])
+                for back in range(length):
+                    top -= 1
+                    stack[top] = path[length - 1 - back]
+            total = constant(0.0, lanes)
+            for column in stack[top:]:
+                value = load(work, column, lanes)
+                store(work, column, constant(0.0, lanes))
+                total += value * value / load(factor, start[column], lanes)
+                for place in range(start[column] + 1, start[column + 1]):
+                    row = rows[np.uintp(place)]
+                    store(work, row, load(work, row, lanes) - value * load(factor, place, lanes))
+            store(result, vector, total)
+
+
+@kernel
 def gather(vectors: Array, of: IntArray, out: Array) -> None:
     """Unpack the entries ``of`` into (points, entries)."""
     width = vectors.shape[2]

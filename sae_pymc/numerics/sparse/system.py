@@ -58,6 +58,9 @@ class LinearMap:
 class System:
     """The pattern of K, analysed once. `factorize` then costs only arithmetic.
 
+    Its ``unknowns`` are x, and then the figures' Lagrange multipliers S⁻¹(B x - figures). A matrix
+    over them may leave out the latter.
+
     Parameters
     ----------
     summands
@@ -66,14 +69,17 @@ class System:
         How many variables at the end of x are linked to most others, as coefficients are.
     constraints
         A. Where k constraints share their variables, fixing any k of those must make H definite.
-    design
-        Z, if `factorize` is to take weights.
+    design, groups
+        Z, if `factorize` is to take weights; and the group of each of its rows, if rows share them.
     figures
         B. Its rows must be independent where S is zero.
+    noisy_figures
+        Whether S is positive. The figures then go before the ``dense`` variables, so that those do
+        not link every figure with every other.
     last
         How many of the ``dense`` variables, at the very end, are definite only given the figures.
     links
-        Further pairs of variables whose covariance will be wanted.
+        Further pairs of `unknowns` whose entry of K⁻¹ will be wanted.
     most_entries
         Beyond this size of factor, `FactorTooLarge` is raised. By default, what memory holds.
     """
@@ -85,25 +91,36 @@ class System:
         dense: int = 0,
         constraints: sparse.csr_array | None = None,
         design: sparse.csr_array | None = None,
+        groups: IntArray | None = None,
         figures: sparse.csr_array | None = None,
+        noisy_figures: bool = False,
         last: int = 0,
         links: sparse.sparray | None = None,
         most_entries: float | None = None,
     ) -> None:
         most_entries = affordable_entries() if most_entries is None else most_entries
-        self.size, self.design = summands[0].shape[0], design
+        self.size, self.design, self._groups = summands[0].shape[0], design, groups
         nothing = sparse.csr_array((0, self.size))
         constraints = nothing if constraints is None else constraints
         border = sparse.vstack([constraints, nothing if figures is None else figures], "csr")
         self.figure_rows = self.size + np.arange(constraints.shape[0], border.shape[0])
 
-        linked = [*summands, *([] if links is None else [links])]
-        if design is not None:
-            linked.append(abs(design).T @ abs(design))
+        self.unknowns = np.append(np.arange(self.size), self.figure_rows)
+
+        linked = [*summands, *([] if design is None else [abs(design).T @ abs(design)])]
         inner = sparse.csr_array(sum(abs(matrix) for matrix in linked))
-        order = _elimination_order(inner, dense, constraints, most_entries)
-        order = np.insert(order, len(order) - last, self.figure_rows)
         whole = sparse.block_array([[inner, border.T], [border, None]], format="csr")
+        if links is not None:
+            pairs = sparse.coo_array(links)
+            places = (self.unknowns[pairs.row], self.unknowns[pairs.col])
+            whole = abs(whole) + sparse.csr_array((np.ones(pairs.nnz), places), whole.shape)
+            inner = whole[: self.size, : self.size]
+        order = _elimination_order(inner, dense, constraints, most_entries)
+        early, common, final = np.split(order, [len(order) - dense, len(order) - last])
+        if noisy_figures:
+            order = np.concatenate([early, self.figure_rows, final, common])
+        else:
+            order = np.concatenate([early, common, self.figure_rows, final])
         self.pattern = Pattern.of(whole, order, most_entries)
         self._assemble = self._assembly(summands, border)
 
@@ -124,6 +141,10 @@ class System:
             self.pattern.entries, places[order], values[kept][order], sources[kept][order]
         )
 
+    def places(self, first: IntArray, second: IntArray) -> IntArray:
+        """Where the entries for some pairs of `unknowns` are kept."""
+        return self.pattern.places(self.unknowns[first], self.unknowns[second])
+
     def _pairs(self, matrix: sparse.csr_array) -> tuple[IntArray, IntArray, Array, Array]:
         """Each pair of entries in a row: the row, their place in K, their product, if distinct."""
         matrix = sparse.csr_array(matrix, copy=True)
@@ -133,17 +154,24 @@ class System:
         partners = np.arange(matrix.nnz) - matrix.indptr[row] + 1
         first = np.repeat(np.arange(matrix.nnz), partners)
         second = first - (np.arange(len(first)) - np.repeat(partners.cumsum() - partners, partners))
-        places = self.pattern.places(matrix.indices[first], matrix.indices[second])
+        places = self.places(matrix.indices[first], matrix.indices[second])
         return row[first], places, matrix.data[first] * matrix.data[second], first != second
 
     @cached_property
     def _add_weights(self) -> LinearMap:
         assert self.design is not None
         row, places, products, _ = self._pairs(self.design)
+        if self._groups is not None:
+            summed = sparse.coo_array((products, (places, self._groups[row]))).tocsr().tocoo()
+            places, row, products = (
+                summed.row.astype(np.intp),
+                summed.col.astype(np.intp),
+                summed.data,
+            )
         return LinearMap(self.pattern.entries, places, products, row)
 
     def variance_map(self, matrix: sparse.csr_array) -> LinearMap:
-        """Prepare `Factor.variances` for ``matrix @ x``. Each row's variables must be linked."""
+        """Prepare `Factor.variances` for ``matrix @ unknowns``. A row's own must be linked."""
         row, places, products, distinct = self._pairs(matrix)
         return LinearMap(matrix.shape[0], row, np.where(distinct, 2, 1) * products, places)
 
@@ -268,8 +296,19 @@ class Factor:
         """The variances of the combinations in a `System.variance_map`."""
         return unpack(prepared(self._inverse), self.count)
 
+    def solved_variances(self, matrix: sparse.csr_array) -> Array:
+        """The same for ``matrix @ unknowns``, by a solve for each row. That needs no links."""
+        pattern, (blocks, _, width) = self.system.pattern, self.values.shape
+        result = aligned_zeros(blocks, matrix.shape[0], width)
+        kernels.inverse_squares(
+            self.values, pattern.start, pattern.rows, matrix.indptr.astype(np.intp),
+            pattern.rank[self.system.unknowns[matrix.indices]], matrix.data, result,
+            aligned_zeros(len(pattern.order), width), (0,) * width,
+        )  # fmt: skip
+        return unpack(result, self.count)
+
     def covariances(self, places: IntArray) -> Array:
-        """The covariances of the pairs of variables at some `Pattern.places`."""
+        """The covariances of the pairs at some `System.places`."""
         return _gather(self._inverse, places, self.count)
 
 
@@ -290,12 +329,27 @@ class Conditional:
         """The log of the integral over x of the density as written above, up to a constant."""
         return (self.squares() - self.factor.log_determinant) / 2
 
+    def by_variable(self) -> tuple[Array, Array]:
+        """Each variable's term of `squares`, and its pivot, as (count, size)."""
+        system, pivots = self.factor.system, self.factor.pivots
+        steps = system.pattern.rank[: system.size]
+        squares = _gather(self.reduced**2 / pivots, steps, self.count)
+        return squares, _gather(pivots, steps, self.count)
+
     def mean(self) -> Array:
         """The mean of x, as (count, size)."""
-        return self._finish(self.reduced.copy(), self.count)
+        return self.solution()[:, : self.factor.system.size]
 
-    def draw(self, rng: np.random.Generator, count: int | None = None) -> Array:
+    def solution(self) -> Array:
+        """The mean of all `System.unknowns`."""
+        return self._finish(self.reduced.copy(), self.count, self.factor.system.unknowns)
+
+    def draw(
+        self, rng: np.random.Generator, count: int | None = None, scale: Array | None = None
+    ) -> Array:
         """One draw of x for each point, or ``count`` draws if there is only one point.
+
+        Each point's ``scale`` multiplies its covariance.
 
         Noise of variance D at the variables' steps gives a draw that ignores the border. Its
         rows are then told by how much that draw misses them, which conditions it by kriging.
@@ -307,9 +361,11 @@ class Conditional:
         noise = aligned_zeros(-(-count // width), len(system.is_variable), width)
         rng.standard_normal(out=noise)
         noise *= self._noise_sd
+        if scale is not None:
+            noise *= pack(np.sqrt(scale)[:, None], width)
         kernels.forward_in_part(factor.for_solving, system.border_entries, noise, (0,) * width)
         noise += self.reduced
-        return self._finish(noise, count)
+        return self._finish(noise, count, system.unknowns[: system.size])
 
     @cached_property
     def _noise_sd(self) -> Array:
@@ -319,11 +375,11 @@ class Conditional:
         variance[:, steps] = pack(factor.figure_variance, variance.shape[2])
         return np.sqrt(variance, out=variance)
 
-    def _finish(self, packed: Array, count: int) -> Array:
+    def _finish(self, packed: Array, count: int, wanted: IntArray) -> Array:
         factor, pattern = self.factor, self.factor.system.pattern
         lanes = (0,) * packed.shape[2]
         kernels.backward(factor.for_solving, pattern.start, pattern.rows, packed, lanes)
-        return _gather(packed, pattern.rank[: factor.system.size], count)
+        return _gather(packed, pattern.rank[wanted], count)
 
 
 def _gather(packed: Array, entries: IntArray, count: int) -> Array:

@@ -9,9 +9,8 @@ from scipy import linalg
 
 from sae_pymc._types import Array, Table
 from sae_pymc.errors import InputError
-from sae_pymc.models.mixed_model.data import Component, mixed_data
-from sae_pymc.numerics.gaussian.effects import finest_first
-from sae_pymc.numerics.gaussian.mixed_equations import MixedDesign, MixedEquations
+from sae_pymc.models.mixed_model.data import MixedData, mixed_data
+from sae_pymc.models.mixed_model.design import finest_first, residuals
 
 
 def henderson_empirical_bayes(
@@ -42,35 +41,34 @@ def henderson_empirical_bayes(
     >>> table.loc["Worth"].round(1).tolist()
     [87.1, 10.9]
     """
-    checked, components, design = mixed_data(formula, data, area, population, size)
-    unit, variances = _fit_constants(design, components)
+    checked = mixed_data(formula, data, area, population, size)
+    design, (unit, variances) = checked.design, _fit_constants(checked)
     # The equations hold inverse ratios, so a zero is passed as a number too small to matter.
-    ratios = np.maximum(variances / unit, 1e-30)[None]
-    equations = MixedEquations(design)
-    solution = equations.solve(ratios, np.ones(1), with_areas=True)
-    mean, variance = solution.moments()
-    variance = np.abs(variance) * solution.residual_squares / (equations.freedom - 2)
-    table = pd.DataFrame({"estimate": mean[0], "sd": np.sqrt(variance[0])}, checked.areas.labels)
+    model = design.gaussian_field()
+    given = model.given(np.maximum(variances / unit, 1e-30)[None])
+    mean, variance = model.moments(given, model.residual_squares(given) / (model.freedom - 2))
+    columns = {"estimate": mean[0], "sd": np.sqrt(np.abs(variance[0]))}
+    table = pd.DataFrame(columns, checked.units.areas.labels)
     names = [effects.variance for effects in design.effects]
     estimated = dict(zip(names, variances.tolist(), strict=True))
     table.attrs["variances"] = {"unit_variance": unit, **estimated}
     return table
 
 
-def _fit_constants(design: MixedDesign, components: Sequence[Component]) -> tuple[float, Array]:
-    """The unit variance and each component's, from the finest grouping to the coarsest.
+def _fit_constants(data: MixedData) -> tuple[float, Array]:
+    """The unit variance and each term's, from the finest grouping to the coarsest.
 
     Fitting a grouping as constants removes it and all coarser ones from the residuals, so each
     sum of squares brings in one more variance.
     """
-    order = finest_first(design.effects)
-    _check_nested([components[index] for index in order])
+    design, order = data.design, finest_first(data.design.effects)
+    _check_nested(data, order)
     weight, units = design.weight, len(design.response)
     design_matrix = np.linalg.qr(design.design)[0]
     columns = np.column_stack([design_matrix, design.response])
     estimates: list[float] = []
     for step, fixed in enumerate([*(design.effects[index] for index in order), None]):
-        left = columns if fixed is None else fixed.residuals(columns, weight)
+        left = columns if fixed is None else residuals(fixed, columns, weight)
         axes, lengths, _ = linalg.svd(left[:, :-1], full_matrices=False)
         axes = axes[:, lengths > 1e-7]
         residual = left[:, -1] - axes @ (axes.T @ left[:, -1])
@@ -85,7 +83,7 @@ def _fit_constants(design: MixedDesign, components: Sequence[Component]) -> tupl
         squares = residual @ residual
         if multipliers[-1] < 1e-6 or squares <= 1e-24 * design.response @ design.response:
             what = (
-                f"the variance of {components[order[step - 1]].term}"
+                f"the variance of {design.effects[order[step - 1]].text}"
                 if step
                 else "the unit variance"
             )
@@ -100,14 +98,13 @@ def _fit_constants(design: MixedDesign, components: Sequence[Component]) -> tupl
     return estimates[0], np.maximum(estimates[1:], 0)[np.argsort(order)]
 
 
-def _check_nested(components: Sequence[Component]) -> None:
-    for component in components:
-        if component.term.slope is not None:
-            raise InputError(f"Henderson's method is offered for intercepts, not {component.term}.")
-    for fine, coarse in pairwise(components):
-        links = fine.effects.matrix.T @ coarse.effects.matrix
-        if (links > 0).sum(1).max() > 1:
+def _check_nested(data: MixedData, order: Sequence[int]) -> None:
+    for term in data.terms.each:
+        if not term.call.is_intercept:
+            raise InputError(f"Henderson's method is offered for intercepts, not {term.call}.")
+    for fine, coarse in pairwise(data.design.effects[index] for index in order):
+        if (fine.matrix.T @ coarse.matrix > 0).sum(1).max() > 1:
             raise InputError(
-                f"Henderson's method is offered for nested terms, and {fine.term} crosses "
-                f"{coarse.term}."
+                f"Henderson's method is offered for nested terms, and {fine.text} crosses "
+                f"{coarse.text}."
             )

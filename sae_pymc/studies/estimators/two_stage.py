@@ -6,7 +6,7 @@ import pandas as pd
 from sae_pymc._types import Array, Table
 from sae_pymc.inputs.frames import require_columns, to_pandas
 from sae_pymc.inputs.unit_level import unit_level_data
-from sae_pymc.models.mixed_model.data import Cells
+from sae_pymc.models.mixed_model.data import cells_of_units
 
 
 def two_stage_estimators(
@@ -48,9 +48,10 @@ def two_stage_estimators(
     checked = unit_level_data(
         f"`{y}` ~ 1", frame, area=area, population=population, size=size, groups=[cluster]
     )
-    cells, sizes = Cells(checked), checked.population.size
-    sampled = cells.count > 0
-    mean = np.bincount(cells.of_unit, checked.response, len(sizes)) / np.maximum(cells.count, 1)
+    cell, sizes = cells_of_units(checked), checked.population.size
+    count = np.bincount(cell, minlength=len(sizes))
+    sampled = count > 0
+    mean = np.bincount(cell, checked.response, len(sizes)) / np.maximum(count, 1)
 
     def total(values: Array) -> Array:
         return np.bincount(checked.population.area, values)

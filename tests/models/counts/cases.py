@@ -40,6 +40,12 @@ DISEASE = {"formula": "cases ~ x", "area": "area", "exposure": "expected", "size
 POLL = {"formula": "yes ~ x + female + (1 | age) + (1 | cluster)", "area": "area", "size": "people"}
 WEIGHTED = POLL | {"formula": "yes ~ x + female + age", "weights": "weight"}
 CASES = [
-    Case("poisson", "poisson", lambda: {"data": disease_counts()}, DISEASE),
-    Case("binomial_weighted_cells", "binomial", poll, WEIGHTED),
+    Case(
+        "poisson",
+        "poisson",
+        lambda: {"data": disease_counts()},
+        DISEASE,
+        scored_when_benchmarked=False,
+    ),
+    Case("binomial_weighted_cells", "binomial", poll, WEIGHTED, scored_when_benchmarked=False),
 ]

@@ -121,7 +121,10 @@ WITHOUT_A_CELL = "area != 3 or age != 'old'"
         ({"data": changed(SAMPLE, "yes", 4, 2)}, "neither 0 nor 1 in row 5"),
         ({"data": changed(SAMPLE, "yes", 4, None)}, "missing values in row 5"),
         ({"data": changed(SAMPLE, "weight", 4, -1), "weights": "weight"}, "negative in row 5"),
-        ({"prior": {"coefficients": pm.Laplace.dist(0, 1)}, "weights": "weight"}, "be normal"),
+        (
+            {"prior": {"coefficients": pm.Laplace.dist(0, 1)}, "weights": "weight"},
+            "must be flat or pm.Normal",
+        ),
         ({"formula": "yes ~ rw1(cluster)"}, r"no column 'cluster', which rw1\(cluster\) needs"),
         (
             {"data": SAMPLE.assign(state=SAMPLE["area"] // 3), "formula": "yes ~ (1 | state)"},
@@ -145,7 +148,7 @@ def test_a_census_and_its_cells_are_one_population(tmp_path):
     arguments = POLL | {"size": None, "population": tmp_path / "census.parquet"}
     census = specification(sae.binomial(data=SAMPLE, **arguments)).data.targets
     np.testing.assert_array_equal(census.size, cells.size)
-    np.testing.assert_array_equal(census.layout.design, cells.layout.design)
+    np.testing.assert_array_equal(census.predictor.design, cells.predictor.design)
 
 
 def test_a_rate_needs_the_exposure_of_the_population():

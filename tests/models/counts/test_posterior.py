@@ -10,8 +10,8 @@ from scipy import integrate, special, stats
 
 import sae_pymc as sae
 from sae_pymc.hierarchy.specification import origin_of
-from sae_pymc.models.counts.families import FAMILIES
-from sae_pymc.models.counts.sampling.chain import Chains
+from sae_pymc.numerics.latent.families import FAMILIES
+from sae_pymc.numerics.latent.laplace.chain import Chains
 from tests import ROOT, dense_terms
 from tests.agreement import assert_fits_agree, assert_mean, assert_same_distribution
 from tests.models.counts.cases import DISEASE, PAIRS, POLL, disease_counts, poll

@@ -36,14 +36,30 @@ AWAY_FROM_ONE = {
 ARGUMENTS = {"formula": "spending ~ C(region)", "area": "area", "se": "se", "size": "households"}
 UNITS = {"spending": 1, "se": 1}
 CASES = [
-    Case("fay_herriot", "fay_herriot", with_an_unsampled_area, ARGUMENTS, UNITS),
-    Case("fay_herriot_log", "fay_herriot", milk, ARGUMENTS | {"transform": "log"}, UNITS, False),
+    Case(
+        "fay_herriot",
+        "fay_herriot",
+        with_an_unsampled_area,
+        ARGUMENTS,
+        UNITS,
+        scored_when_benchmarked=True,
+    ),
+    Case(
+        "fay_herriot_log",
+        "fay_herriot",
+        milk,
+        ARGUMENTS | {"transform": "log"},
+        UNITS,
+        False,
+        scored_when_benchmarked=False,
+    ),
     Case(
         "fay_herriot_bym2",
         "fay_herriot",
         with_an_unsampled_area,
         ARGUMENTS | {"formula": "spending ~ C(region) + bym2(area)", "neighbours": PAIRS},
         UNITS,
+        scored_when_benchmarked=True,
     ),
     Case(
         "fay_herriot_space_time",
@@ -52,6 +68,7 @@ CASES = [
         ARGUMENTS | {"formula": SPACE_TIME, "neighbours": RING, "prior": AWAY_FROM_ONE},
         UNITS,
         sampling={"target_accept": 0.95, "tune": 1000, "chains": 4},
+        scored_when_benchmarked=True,
     ),
     Case(
         "fay_herriot_local_trends",
@@ -60,5 +77,6 @@ CASES = [
         ARGUMENTS | {"formula": "spending ~ rw1(year) + ar1(year, by=place)"},
         UNITS,
         hierarchy=False,
+        scored_when_benchmarked=True,
     ),
 ]

@@ -19,7 +19,7 @@ def test_the_default_priors_are_half_normal_and_uniform():
     fit = sae.fit(
         sae.fay_herriot("y ~ sar(area)", frame, area="area", se="se", neighbours=PAIRS), seed=1
     )
-    term = origin_of(model("sar(area)")).specification.terms.parts[0].term
+    term = origin_of(model("sar(area)")).specification.terms.each[0].call
     seen, links = frame["y"].notna().to_numpy(), dense_terms.adjacency(frame["area"])
     sd = frame["y"].std() * stats.halfnorm.ppf((np.arange(60) + 0.5) / 60)
     rho = (np.arange(40) + 0.5) / 20 - 1
@@ -48,7 +48,7 @@ def test_the_intercept_has_the_long_tail_of_autocorrelations_near_one():
     specification = origin_of(built).specification
     design, y = specification.data.design, frame["spending"].to_numpy()
     pairs = pd.DataFrame([(place, other) for place in RING for other in RING[place]])
-    terms, seen = [part.term for part in specification.terms.parts], np.ones(len(y), bool)
+    terms, seen = [part.call for part in specification.terms.each], np.ones(len(y), bool)
 
     # The spatial effect, the trend, the cycle and the area's own effect, at unit variance.
     rho = (np.arange(200) + 0.5) / 100 - 1

@@ -77,7 +77,7 @@ class Dense:
 
     def covariance(self, values):
         named = dict(zip(self.names, values, strict=True))
-        parts = self.specification.terms.parts
+        parts = self.specification.terms.each
         return dense_terms.total_covariance(parts, named, self.frame, self.sampled)
 
 
@@ -96,7 +96,7 @@ def test_the_evidence_and_the_moments_are_those_of_dense_matrices(name):
     field, accuracy = dense.specification.gaussian_field, 1e-4 if name == "exact_areas" else 1e-9
     found = field.log_evidence(dense.values)
     np.testing.assert_allclose(np.diff(found), np.diff(evidence), atol=10 * accuracy)
-    found_mean, found_variance = field.moments(dense.values)
+    found_mean, found_variance = field.moments(field.given(dense.values), None)
     np.testing.assert_allclose(found_mean, mean, atol=accuracy)
     np.testing.assert_allclose(found_variance, np.diagonal(covariance, 0, 1, 2), atol=accuracy)
 
@@ -104,7 +104,7 @@ def test_the_evidence_and_the_moments_are_those_of_dense_matrices(name):
 @pytest.mark.parametrize("name", SETTINGS)
 def test_leaving_out_a_domain_an_area_or_a_year_agrees_with_dense_matrices(name):
     dense = Dense(name)
-    likelihood = dense.specification.saved_likelihood()
+    likelihood = dense.specification.saved_likelihood({})
     coefficients = np.random.default_rng(1).normal(size=(3, dense.design.shape[1])) * 0.1
     coefficients[:, 0] += 3
     posterior = dict(zip(dense.names, dense.values.T, strict=True), coefficients=coefficients)

@@ -1,13 +1,14 @@
 """The mixed model's sparse algebra against dense matrices, at given variances."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import sparse, stats
 
 import sae_pymc as sae
 from sae_pymc.hierarchy.specification import origin_of
-from sae_pymc.numerics.gaussian.elimination import Elimination
+from tests import dense_terms
 from tests.models.mixed_model.dense import BENCHMARKS, STRUCTURES, Dense, small_population
 
 UNITS = small_population()
@@ -17,21 +18,29 @@ def specification(model):
     return origin_of(model).specification
 
 
-def test_elimination_gives_the_schur_complement_of_its_passengers():
-    rng = np.random.default_rng(1)
-    links = sparse.random_array((30, 30), density=0.06, rng=rng).toarray()
-    matrix = links + links.T + np.diag(rng.uniform(4, 6, 30))
-    factors = Elimination(sparse.csr_array(matrix), 24).factorize(np.diag(matrix)[None].copy())
-    inner, border = matrix[:24, :24], matrix[24:, :24]
-    schur = matrix[24:, 24:] - border @ np.linalg.solve(inner, border.T)
-    np.testing.assert_allclose(factors.diagonal[0, 24:], np.diag(schur))
-    np.testing.assert_allclose(factors.diagonal[0, :24], np.diag(np.linalg.cholesky(inner)) ** 2)
-
-
 @pytest.mark.parametrize("structure", ["two-stage", "three-stage", "random coefficients"])
 def test_nested_effects_are_eliminated_without_fill(structure):
-    equations = specification(Dense(UNITS, structure).model()).posterior.equations
-    assert np.all(equations._elimination.entries != 0)
+    model = specification(Dense(UNITS, structure).model()).gaussian_field
+    rows = abs(model.field.matrix)
+    linked = rows.T @ rows + sparse.eye_array(model.field.size)
+    assert model.system.pattern.entries == sparse.tril(linked).nnz
+
+
+@pytest.mark.parametrize("figure", ["sample", 50.0])
+def test_the_factor_grows_in_proportion_to_the_benchmarked_regions(figure):
+    def entries(regions):
+        units = pd.DataFrame({"area": np.arange(8 * regions) // 4})
+        units = units.assign(y=np.random.default_rng(0).normal(50, 1, len(units)))
+        areas = pd.DataFrame({"area": range(2 * regions), "n": 20})
+        areas["region"] = areas["area"] // 2
+        value = figure if figure == "sample" else dict.fromkeys(range(regions), figure)
+        model = sae.mixed_model(
+            "y ~ (1 | area)", units, area="area", population=areas, size="n",
+            benchmark=sae.Benchmark(value, by="region"),
+        )  # fmt: skip
+        return specification(model).gaussian_field.system.pattern.entries
+
+    assert entries(200) <= 10 * entries(20)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -122,13 +131,6 @@ def test_left_out_densities_agree_with_dense_conditionals(structure):
         sd = np.diag(precision) ** -0.5
         np.testing.assert_allclose(scores[draw], precision @ residual * sd)
         np.testing.assert_allclose(by_unit[draw], stats.norm.logpdf(scores[draw]) - np.log(sd))
-        if structure == "cross-classified":
-            del parts[1]
-            levels = spec.components[1].labels.get_indexer(sample["age"])
-            residual = residual - drawn["age_effect"][draw, levels]
-        covariance = errors + sum(parts)
-        expected = [
-            stats.multivariate_normal(cov=covariance[np.ix_(own, own)]).logpdf(residual[own])
-            for own in ((sample["area"] == area).to_numpy() for area in sample["area"].unique())
-        ]
+        areas = [np.flatnonzero(sample["area"] == area) for area in sample["area"].unique()]
+        expected = dense_terms.left_out(residual, errors + sum(parts), areas)
         np.testing.assert_allclose(by_area[draw], expected)

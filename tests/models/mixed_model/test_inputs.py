@@ -74,7 +74,7 @@ FIRST = (POPULATION["area"] == "d") & (POPULATION["cluster"] == 0)
     ("arguments", "message"),
     [
         ({"population": POPULATION.drop(columns="cluster")}, "population has no column 'cluster'"),
-        ({"population": POPULATION[~FIRST]}, "no row for a sampled combination.*'d'"),
+        ({"population": POPULATION[~FIRST]}, "population lacks: cluster '0' in 'd'"),
         ({"data": SAMPLE.assign(cluster=SAMPLE["cluster"] + 90)}, "'90'"),
         ({"data": SAMPLE.assign(cluster=np.nan)}, "has no label"),
         (

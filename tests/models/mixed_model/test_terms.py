@@ -39,7 +39,7 @@ def model(terms=SPACE_TIME, area=AREA, **options):
 
 
 def covariance(specification, units, named):
-    parts, sampled = specification.terms.parts, units["sampled"].to_numpy()
+    parts, sampled = specification.data.terms.each, units["sampled"].to_numpy()
     effects = dense_terms.total_covariance(parts, named, units, sampled)
     return effects + np.diag(named["unit_variance"] * units["psi"])
 
@@ -86,10 +86,9 @@ def test_the_posterior_given_the_parameters_is_that_of_dense_matrices(benchmark)
     _, mean, joint = dense(values[0])
     mean, joint = domain @ mean, domain @ joint @ domain.T
     points = posterior.parameters.points(values[:1])
-    if benchmark is None:
-        moments = posterior.moments(points)
-        np.testing.assert_allclose(moments.mean[0], mean, atol=1e-9)
-        np.testing.assert_allclose(moments.variance[0], np.diag(joint), atol=1e-9)
+    moments = posterior.moments(points)
+    np.testing.assert_allclose(moments.mean[0], mean, atol=1e-9)
+    np.testing.assert_allclose(moments.variance[0], np.diag(joint), atol=1e-9)
     count = 8000
     draws = posterior.complete(points.repeat(count, 0), np.random.default_rng(1))["area_mean"]
     variances, axes = linalg.eigh(joint)

@@ -21,7 +21,13 @@ def country(sizes=(60,) * 12, sampled=14, seed=0, sd=0.5, clusters=5):
 
 
 CASES = [
-    Case("poverty_map", "poverty_map", country, {"formula": "income ~ x", "area": "area"}),
+    Case(
+        "poverty_map",
+        "poverty_map",
+        country,
+        {"formula": "income ~ x", "area": "area"},
+        scored_when_benchmarked=False,
+    ),
     Case(
         "poverty_map_weighted",
         "poverty_map",
@@ -35,5 +41,6 @@ CASES = [
             "members": "size",
         },
         units={"income": 1},
+        scored_when_benchmarked=False,
     ),
 ]

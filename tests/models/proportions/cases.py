@@ -26,11 +26,13 @@ CASES = [
         "beta_binomial",
         nhanes_with_an_unsampled_domain,
         {"area": "domain", "successes": "obese", "trials": "n", "size": "teenagers"},
+        scored_when_benchmarked=True,
     ),
     Case(
         "dirichlet_multinomial",
         "dirichlet_multinomial",
         travel,
         {"area": "town", "counts": MODES, "size": "people"},
+        scored_when_benchmarked=True,
     ),
 ]

@@ -8,13 +8,14 @@ from scipy import sparse
 
 from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import InputError
-from sae_pymc.hierarchy.effects.part import Part, Rows
+from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.inputs.area_level import AreaLevelData
 from sae_pymc.inputs.random_terms import RandomTerm, with_domain_effect
 from sae_pymc.inputs.sampling_correlation import read_sampling_correlation
 from sae_pymc.models.fay_herriot.area_level import AreaLevel
 from sae_pymc.numerics.latent.errors import Errors
+from sae_pymc.numerics.latent.predictor import Predictor
 
 # The sparse equations lose as many digits as a sampling variance is smaller than the effects'. So
 # none is taken as less than these shares of it, which changes results by about as much. Leaving an
@@ -25,30 +26,38 @@ LEAST_VARIANCE_LEFT_OUT = 1e-6
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WithTerms(AreaLevel):
-    """``correlation`` is that of the rows' sampling errors, along the column ``correlated``."""
+    """``predictor`` has a row for each domain.
+
+    ``correlation`` is that of the rows' sampling errors, along the column ``correlated``.
+    """
 
     formula: str
     terms: Terms
+    predictor: Predictor
     correlation: sparse.csr_array | None = None
     correlated: tuple[str, ...] = ()
+
+    @property
+    def random_terms(self) -> Terms:
+        return self.terms
 
     @property
     def sampled(self) -> IntArray:
         return np.flatnonzero(self.data.sampled)
 
     @property
-    def domain_part(self) -> Part:
+    def domain_term(self) -> Term:
         """The term with an effect for each domain. A walk is that only for want of another."""
         area = self.areas.labels.names
-        own = [part for part in self.terms.parts if part.term.is_per_domain(area)]
-        return max(own, key=lambda part: part.per_domain)
+        own = [term for term in self.terms.each if term.call.is_per_domain(area)]
+        return max(own, key=lambda term: term.per_domain)
 
     @property
     def moves_effects(self) -> bool:
-        """Whether the hierarchy meets exact figures by moving the effects of `domain_part`."""
+        """Whether the hierarchy meets exact figures by moving the effects of `domain_term`."""
         constraint = self.linear_constraint
         exact = self.data.exact.any() or (constraint is not None and not constraint.se.all())
-        return bool(exact) and self.domain_part.per_domain
+        return bool(exact) and self.domain_term.per_domain
 
     def errors(self, least: float = LEAST_VARIANCE) -> Errors:
         """Those of the sampled rows."""
@@ -69,13 +78,13 @@ def lay_out(
     labels, frame, sampled = data.areas.labels, data.areas.attributes, np.flatnonzero(data.sampled)
     area = list(labels.names)
     for term in terms:
-        if data.formula.response in (*term.groups, term.slope):
+        if data.formula.response in term.columns:
             raise InputError(f"'{data.formula.response}' cannot be the response and be in {term}.")
     rows = Rows(frame, area, np.arange(len(labels)), labels, data.sampled, neighbours)
     # Without a term in the formula, the variance has the plain model's flat prior.
     scale = _prior_scale(data.response[sampled]) if terms else np.inf
-    laid_out = Terms.lay_out(with_domain_effect(terms, area), rows, scale)
-    trends = laid_out.linear_trends(data.design[sampled], sampled)
+    laid_out = Terms.construct(with_domain_effect(terms, area), rows.with_data(), rows, scale)
+    trends = laid_out.null_space(data.design[sampled], sampled)
     data = replace(
         data,
         areas=replace(data.areas, neighbours=laid_out.neighbours or data.areas.neighbours),
@@ -89,6 +98,7 @@ def lay_out(
             f"{len(data.terms)} coefficients, of which rw2 brings one, and a variance."
         )
     fields: dict[str, Any] = {"terms": laid_out}
+    fields["predictor"] = Predictor(data.design, laid_out.effects(rows))
     if sampling_correlation is not None:
         noisy = data.sampled & ~data.exact
         matrix, time, note = read_sampling_correlation(sampling_correlation, frame, area, noisy)

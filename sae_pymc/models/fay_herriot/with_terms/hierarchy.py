@@ -18,6 +18,7 @@ import pytensor.tensor as pt
 from sae_pymc._types import Tensor
 from sae_pymc.hierarchy import conditioning, priors
 from sae_pymc.hierarchy.effects.distributions import observe_correlated
+from sae_pymc.hierarchy.effects.terms import linear_predictor
 from sae_pymc.models.fay_herriot.hierarchy import add_area_mean, add_direct, with_exact_areas
 from sae_pymc.models.fay_herriot.with_terms.data import WithTerms
 
@@ -29,15 +30,15 @@ _NEARLY_EXACT = 1e-4
 
 def build(model: WithTerms) -> None:
     """Add the hierarchy to the open ``pm.Model``."""
-    data, terms, own = model.data, model.terms, model.domain_part
+    data, terms, own = model.data, model.terms, model.domain_term
     if model.moves_effects:
-        parts = [replace(part, prefix=RAW) if part is own else part for part in terms.parts]
-        terms = replace(terms, parts=tuple(parts))
+        each = [replace(term, prefix=RAW) if term is own else term for term in terms.each]
+        terms = replace(terms, each=tuple(each))
     coefficients = priors.coefficients(model.prior, data.terms, model.basis)
     effects = terms.build(model.prior)
     direct = add_direct(data)
 
-    raw = pm.math.dot(data.design, coefficients) + terms.total(effects)
+    raw = linear_predictor(model.predictor, coefficients, effects)
     theta = with_benchmark(model, with_exact_areas(data, raw, direct))
     move_effects(model, theta - raw)
     theta = add_area_mean(model, theta)
@@ -46,8 +47,8 @@ def build(model: WithTerms) -> None:
 
 
 def move_variance(model: WithTerms) -> Tensor:
-    if model.domain_part.per_domain:
-        return pm.modelcontext(None)[model.domain_part.parameters[0]]
+    if model.domain_term.per_domain:
+        return pm.modelcontext(None)[model.domain_term.parameters[0]]
     return pt.constant(np.float64(_NEARLY_EXACT * model.rough_variance))
 
 
@@ -66,7 +67,7 @@ def with_benchmark(model: WithTerms, theta: Tensor) -> Tensor:
 
 def move_effects(model: WithTerms, move: Tensor) -> None:
     if model.moves_effects:
-        name = model.domain_part.variable
+        name = model.domain_term.variable
         raw = pm.modelcontext(None)[RAW + name]
         effect = pm.Deterministic(name, raw + move, dims="area")
         pm.Potential("moved_effects", pm.logp(raw, effect).sum() - pm.logp(raw, raw).sum())
@@ -82,6 +83,6 @@ def add_observations(model: WithTerms, theta: Tensor, raw: Tensor, direct: Tenso
         sd = pt.switch(exact, pt.sqrt(move_variance(model)), sd) if exact.any() else sd
         pm.Normal("y", mean, sd, observed=direct, dims="sampled_area")
         return
-    share = 1 if model.domain_part.per_domain else _NEARLY_EXACT
+    share = 1 if model.domain_term.per_domain else _NEARLY_EXACT
     errors = replace(model.errors(), variance=np.where(exact, share * model.rough_variance, sd**2))
     observe_correlated("y", mean, errors.whitening, direct, "sampled_area")

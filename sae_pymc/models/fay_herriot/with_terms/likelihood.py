@@ -8,8 +8,9 @@ from scipy import sparse
 
 from sae_pymc._types import Array, Samples
 from sae_pymc.numerics.latent.errors import Errors
-from sae_pymc.numerics.latent.gaussian import Combinations
+from sae_pymc.numerics.latent.left_out import FigureGaps
 from sae_pymc.numerics.latent.likelihood import FieldLikelihood
+from sae_pymc.numerics.latent.targets import Combinations
 from sae_pymc.numerics.scales import TRANSFORMS, Transform
 
 
@@ -22,7 +23,7 @@ class TermsLikelihood(FieldLikelihood):
     offset
         What is added to the transformed estimates.
     figures
-        The fields of `figure_gaps`, if the likelihood is given a benchmark.
+        The fields of the gaps in `figure_gaps`, if the likelihood is given a benchmark.
     """
 
     kind = "fay_herriot_terms"
@@ -46,10 +47,10 @@ class TermsLikelihood(FieldLikelihood):
         return self.scale.forward(self.observed) + self.offset
 
     @property
-    def figure_gaps(self) -> Combinations | None:
-        return None if self.figures is None else Combinations(**self.figures)
+    def figure_gaps(self) -> FigureGaps | None:
+        return None if self.figures is None else FigureGaps(Combinations(**self.figures))
 
     def replicate(self, posterior: Samples, rng: np.random.Generator) -> Array:
-        fitted = self.fitted(posterior)
+        fitted = self.predictor.at(posterior)
         errors = self.errors.draw(len(fitted), rng)
         return self.scale.backward(fitted + errors - self.offset)

@@ -20,9 +20,10 @@ from sae_pymc.models.fay_herriot.with_terms.data import LEAST_VARIANCE_LEFT_OUT,
 from sae_pymc.models.fay_herriot.with_terms.free_variables import RawEffects
 from sae_pymc.models.fay_herriot.with_terms.likelihood import TermsLikelihood
 from sae_pymc.numerics.benchmark import Constraint
-from sae_pymc.numerics.latent.gaussian import Combinations, GaussianField, Observations
+from sae_pymc.numerics.latent.gaussian import GaussianField, Observations
 from sae_pymc.numerics.latent.parameters import Parameters
 from sae_pymc.numerics.latent.posterior import FieldPosterior
+from sae_pymc.numerics.latent.targets import Combinations
 from sae_pymc.numerics.run import Draws, Route, Run
 
 
@@ -41,7 +42,7 @@ def model_with_terms(
     constraint = resolve_benchmark(benchmark, data.areas, pooled=False, known=data.exact)
     model = FayHerriotWithTerms(formula=formula, constraint=constraint, prior=prior, **fields)
     if not terms:
-        name = model.domain_part.parameters[0]
+        name = model.domain_term.parameters[0]
         if data.spare_areas < 5 and priors.chosen(prior, name) is None:
             raise InputError(
                 f"With {len(data.terms)} coefficients and a flat prior on '{name}', predictions "
@@ -65,22 +66,14 @@ class FayHerriotWithTerms(WithTerms):
     @property
     def _area_means(self) -> Combinations:
         """θ. Where the equations take too large an error, its distance from y is scaled back."""
-        data = self.data
-        unknown = sparse.diags_array(self.kept_error, format="csr")
-        return Combinations(
-            tuple(unknown @ effect.matrix for effect in self.terms.effects()),
-            unknown @ data.design,
-            (1 - self.kept_error) * data.response,
-            np.zeros(len(self.areas)),
-        )
+        means = Combinations.of(self.predictor).times(sparse.diags_array(self.kept_error).tocsr())
+        return replace(means, offset=(1 - self.kept_error) * self.data.response)
 
     @cached_property
     def gaussian_field(self) -> GaussianField:
         data, rows = self.data, self.sampled
         given = coefficient_prior(self.prior, len(data.terms))
-        observations = Observations(
-            self.terms.effects(rows), data.design[rows], data.response[rows], self.errors()
-        )
+        observations = Observations(self.predictor[rows], data.response[rows], self.errors())
         return GaussianField(
             observations, self._area_means, self.basis, self.linear_constraint,
             None if given is None else given.coefficients,
@@ -98,16 +91,14 @@ class FayHerriotWithTerms(WithTerms):
     def _exact_areas_met(self, route: Route) -> Route:
         """What `_area_means` takes from the error of an exact estimate belongs to its effect."""
         exact = np.flatnonzero(self.kept_error < 1)
-        if not (exact.size and self.domain_part.per_domain):
+        if not (exact.size and self.domain_term.per_domain):
             return route
 
         def met(run: Run) -> Draws:
             draws = route(run)
             drawn = draws.variables
-            error = drawn["area_mean"][:, exact] - drawn["coefficients"] @ self.data.design[exact].T
-            for effect in self.terms.effects(exact):
-                error -= drawn[f"{effect.name}_effect"] @ effect.matrix.T
-            drawn[self.domain_part.variable][:, exact] += error
+            error = drawn["area_mean"][:, exact] - self.predictor[exact].at(drawn)
+            drawn[self.domain_term.variable][:, exact] += error
             return draws
 
         return met
@@ -116,23 +107,22 @@ class FayHerriotWithTerms(WithTerms):
         data, rows, errors = self.data, self.sampled, self.errors(LEAST_VARIANCE_LEFT_OUT)
         return TermsLikelihood(
             self.areas.direct[rows], rows, data.design[rows],
-            tuple(effect.as_dict() for effect in self.terms.effects(rows)),
+            self.predictor[rows].saved_effects,
             errors.variance, errors.correlation, data.transform,
             np.zeros(len(rows)) if data.offset is None else data.offset[rows],
         )  # fmt: skip
 
-    def likelihood_given(self, figures: Constraint) -> TermsLikelihood | None:
-        # An exact estimate is part of its region's mean, and a lone walk may not reach a figure.
-        if self.linear_constraint is None or (self.kept_error < 1).any():
-            return None
-        if not self.domain_part.per_domain:
-            return None
-        means = self._area_means.in_regions(figures)
-        gaps = replace(means, offset=means.offset - figures.figure, noise_variance=figures.se**2)
-        return replace(self.likelihood(), figures=vars(gaps))
+    def likelihood_given(self, figures: Constraint) -> TermsLikelihood:
+        means, variance = Combinations.of(self.predictor).in_regions(figures), figures.se**2
+        if not self.domain_term.per_domain:  # given β, a lone walk may not reach a figure
+            variance = np.maximum(variance, LEAST_VARIANCE_LEFT_OUT * self.rough_variance)
+        gaps = replace(means, offset=means.offset - figures.figure, noise_variance=variance)
+        # A region of exact estimates alone is known without its figure.
+        informative = np.flatnonzero(figures.mean(~self.data.exact) > 0)
+        return replace(self.likelihood(), figures=vars(gaps.only(informative)))
 
     def free_variables(self) -> RawEffects | None:
-        name = self.domain_part.variable
+        name = self.domain_term.variable
         return RawEffects(hierarchy.RAW + name, name) if self.moves_effects else None
 
     def describe(self) -> Description:

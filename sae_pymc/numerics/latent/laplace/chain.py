@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sae_pymc._types import Array
-from sae_pymc.models.counts.sampling.approximation import (
+from sae_pymc.numerics.latent.laplace.approximation import (
     CHAINS,
     LaplaceApproximation,
     Whitening,
     copy_chains,
 )
-from sae_pymc.models.counts.sampling.expansions import Averages, Mode
-from sae_pymc.models.counts.sampling.proposal import SkewedProposal
+from sae_pymc.numerics.latent.laplace.expansions import Averages, Mode
+from sae_pymc.numerics.latent.laplace.proposal import SkewedProposal
 from sae_pymc.numerics.run import Run
 
 _QUARTER_TURN = np.pi / 2

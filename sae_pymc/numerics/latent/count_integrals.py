@@ -1,15 +1,22 @@
 """A count's distribution when its predictor is normal. That has no closed form, so: quadrature."""
 
+from collections.abc import Iterator
+from typing import TypeAlias
+
 import numpy as np
 from scipy import special
 
-from sae_pymc._types import Array, IntArray
-from sae_pymc.models.counts.families import Family
+from sae_pymc._types import Array
+from sae_pymc.numerics.latent.counts import Counts
+from sae_pymc.numerics.latent.families import Family
 
 _MOST_STEPS = 100
 _SMALLEST_VARIANCE = 1e-200
 _SMALLEST_TAIL = 1e-12
 _WIDE_VARIANCE = 1.0
+_LEAST_PRECISION = 1e-9
+
+Node: TypeAlias = tuple[Array, Array]
 
 
 def _gauss_hermite(count: int) -> tuple[Array, Array]:
@@ -17,42 +24,24 @@ def _gauss_hermite(count: int) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
-def log_integral(
-    family: Family,
-    count: Array,
-    exposure: Array,
-    mean: Array,
-    variance: Array,
-    starts: IntArray | None = None,
-) -> Array:
-    """log ∫ exp(log likelihood at mean + u) N(u; 0, variance) du, as (draws, groups).
+def _quadrature(counts: Counts, mean: Array, variance: Array) -> tuple[Array, Iterator[Node]]:
+    """Nodes u and weights for exp(log likelihood at mean + u) N(u; 0, variance), and a log factor.
 
-    The rows from one of ``starts`` to the next share one u; by default each row has its own. The
-    rule is Gauss-Hermite's, centred and scaled at each integrand's peak (Liu and Pierce 1994).
+    The rule is Gauss-Hermite's, centred and scaled at each integrand's peak (Liu and Pierce 1994).
     """
-    variance = np.maximum(variance, _SMALLEST_VARIANCE)
-
-    def total(values: Array) -> Array:
-        return values if starts is None else np.add.reduceat(values, starts, axis=-1)
-
-    def shifted(effect: Array) -> Array:
-        if starts is None:
-            return mean + effect
-        return mean + np.repeat(effect, np.diff(starts, append=len(count)), axis=1)
+    family, variance = counts.family, np.maximum(variance, _SMALLEST_VARIANCE)
 
     def log_integrand(effect: Array) -> Array:
-        of_rows = family.log_likelihood(count, exposure, shifted(effect))
-        return total(of_rows) - effect**2 / (2 * variance)
+        return counts.log_likelihood(mean + effect) - effect**2 / (2 * variance)
 
     # The peak lies between the normal's and the likelihood's. Start there, and take short steps.
-    crude = family.crude_predictor(total(count), total(exposure))
-    information = total(exposure) * family.variance(family.mean(crude))
-    gap = crude - total(mean * exposure) / total(exposure)
-    peak = gap * information / (information + 1 / variance)
+    crude = family.crude_predictor(counts.count, counts.exposure)
+    information = counts.exposure * family.variance(family.mean(crude))
+    peak = (crude - mean) * information / (information + 1 / variance)
     for _ in range(_MOST_STEPS):
-        fitted = family.mean(shifted(peak))
-        precision = total(exposure * family.variance(fitted)) + 1 / variance
-        step = (total(count - exposure * fitted) - peak / variance) / precision
+        slope, curvature = counts.derivatives(mean + peak)
+        precision = curvature + 1 / variance
+        step = (slope - peak / variance) / precision
         peak += np.clip(step, -1, 1)
         if np.max(step**2 * precision) < 1e-4:
             break
@@ -60,11 +49,34 @@ def log_integral(
     # A wide normal against the wall of a zero count is skewed, and needs more nodes.
     sd, height = precision**-0.5, log_integrand(peak)
     nodes, weights = _gauss_hermite(9 if np.mean(sd**2 > _WIDE_VARIANCE) < 0.01 else 31)
-    ratio = sum(
-        weight * np.exp(log_integrand(peak + sd * node) - height + node**2 / 2)
-        for node, weight in zip(nodes, weights, strict=True)
-    )
-    return height + np.log(ratio * sd / np.sqrt(variance))
+
+    def each() -> Iterator[Node]:
+        for node, weight in zip(nodes, weights, strict=True):
+            effect = peak + sd * node
+            yield effect, weight * np.exp(log_integrand(effect) - height + node**2 / 2)
+
+    return height + np.log(sd / np.sqrt(variance)), each()
+
+
+def log_integral(counts: Counts, mean: Array, variance: Array) -> Array:
+    """log ∫ exp(log likelihood at η) N(η; mean, variance) dη, as (draws, rows)."""
+    log_factor, nodes = _quadrature(counts, mean, variance)
+    return log_factor + np.log(sum(weight for _, weight in nodes))
+
+
+def as_normal(counts: Counts, mean: Array, variance: Array) -> tuple[Array, Array]:
+    """A normal observation of η, and its precision, that has the effect of each row's count.
+
+    From the prior N(mean, variance), both lead to the same mean and variance. By Stein's identity,
+    that is a regression of the log likelihood's slope on η.
+    """
+    effect, weights = map(np.array, zip(*_quadrature(counts, mean, variance)[1], strict=True))
+    weights /= weights.sum(0)
+    centre, slope = np.sum(weights * effect, 0), counts.slope(mean + effect)
+    mean_slope, deviation = np.sum(weights * slope, 0), effect - centre
+    covariance = np.sum(weights * deviation * (slope - mean_slope), 0)
+    precision = np.maximum(-covariance / np.sum(weights * deviation**2, 0), _LEAST_PRECISION)
+    return mean + centre + mean_slope / precision, precision
 
 
 def normal_scores(family: Family, count: Array, exposure: Array, mean: Array, sd: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Survey weights in a count regression: the second stage of `numerics.pseudo_posterior`.
+"""Survey weights in a count regression: the second stage.
 
 The first stage raises each row's likelihood to a power that gives its area the effective size.
 That forgets the weights between areas, and all of them where an area has one row. So one fixed
@@ -15,38 +15,28 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from sae_pymc._types import Array
-from sae_pymc.models.counts.latent import LatentModel, Predictor
-from sae_pymc.models.counts.observations import Observations
-from sae_pymc.models.counts.sampling.expansions import Mode
+from sae_pymc._types import Array, IntArray
+from sae_pymc.numerics.gaussian.whitening import Basis
+from sae_pymc.numerics.latent.laplace.expansions import Mode
+from sae_pymc.numerics.latent.laplace.model import LatentModel
+from sae_pymc.numerics.weighting.second_stage import Adjustment, map_between_normals
 
 _MOST_STEPS = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Adjustment:
-    """In the sampler's coordinates: x moves by ``directions @ (shift + stretch @ coefficients)``.
+class WeightedRows:
+    """Each sampled row's count and exposure, survey weight, power, and row of the predictor."""
 
-    The last rows of ``directions`` are the identity.
-    """
-
-    shift: Array
-    stretch: Array
-    directions: Array
-
-    def applied_to(self, predictor: Predictor) -> Predictor:
-        """The same rows, as a function of x before the adjustment."""
-        net = predictor.times(self.directions)
-        return Predictor(
-            predictor.effects,
-            predictor.fixed + net @ self.stretch,
-            predictor.offset + net @ self.shift,
-        )
+    count: Array
+    exposure: Array
+    weight: Array
+    power: Array
+    cell: IntArray
 
 
-def design_adjustment(mode: Mode, observations: Observations) -> Adjustment:
-    """Worked out from the normal approximation at the first stage's mode."""
-    assert observations.weight is not None
+def count_adjustment(mode: Mode, basis: Basis, rows: WeightedRows) -> Adjustment:
+    """Worked out from the Laplace approximation at the first stage's mode, in ``basis``."""
     model, expansion = mode.approximation.model, mode.approximation.expansion
     own, predictor = model.field.coefficients, model.predictor
     factor = mode.approximation.given(mode.point[None])[0].factor
@@ -56,33 +46,37 @@ def design_adjustment(mode: Mode, observations: Observations) -> Adjustment:
     directions = covariances @ precision
 
     # On this scale the weights count against the prior as the effective sample does.
-    weight = observations.weight
-    weight = weight * (weight @ observations.exposure) / (weight**2 @ observations.exposure)
-    count, exposure = observations.by_cell(weight)
+    weight = rows.weight
+    weight = weight * (weight @ rows.exposure) / (weight**2 @ rows.exposure)
+    count, exposure = (np.bincount(rows.cell, weight * x) for x in (rows.count, rows.exposure))
     start, centre = predictor.at(expansion.centre), expansion.centre[own]
     net = predictor.times(directions)
     change, bread = _solve(model, centre, start, net, count, exposure)
-    mean = model.family.mean(start + net @ change)
+    mean = model.counts.family.mean(start + net @ change)
 
     # The equation's error comes from the rows' own, in part through v̂, and from the effects.
-    variance = model.family.variance(mean)
+    variance = model.counts.family.variance(mean)
     slopes = predictor.transposed_times(predictor.fixed * (exposure * variance)[:, None])
     through = factor.solve(slopes.T).T
     through -= directions @ through[own]  # the effects' response with the coefficients held
     by_row = predictor.times(through)
     instruments = (
-        weight[:, None] * predictor.fixed[observations.cell]
-        - observations.power()[:, None] * by_row[observations.cell]
+        weight[:, None] * predictor.fixed[rows.cell] - rows.power[:, None] * by_row[rows.cell]
     )
-    error_variance = _error_variance(observations, mean, variance)
+    error_variance = _error_variance(rows, mean, variance)
     meat = (instruments.T * error_variance) @ instruments + model.coefficient_precision
     meat += through.T @ slopes - (by_row.T * expansion.curvature) @ by_row
 
-    # Of the maps between two normals, the one that moves the draws least.
-    wanted = bread.T @ np.linalg.solve(meat, bread)
-    eigenvalues, vectors = linalg.eigh((wanted + wanted.T) / 2, (precision + precision.T) / 2)
-    stretch = (vectors / np.sqrt(eigenvalues)) @ vectors.T @ precision - np.eye(size)
-    return Adjustment(change - stretch @ centre, stretch, directions)
+    stretch = map_between_normals(precision, bread.T @ np.linalg.solve(meat, bread)) - np.eye(size)
+
+    to_basis, field = linalg.solve_triangular(basis.matrix, np.eye(size)), model.field
+    in_units = basis.matrix @ stretch @ to_basis
+    loadings = [
+        -(effect.structure.to_levels @ directions[at]) @ to_basis
+        for effect, at in zip(field.effects, field.slices, strict=True)
+    ]
+    shift = basis.matrix @ (change - stretch @ centre) - in_units @ basis.centre
+    return Adjustment(shift, in_units, loadings)
 
 
 def _solve(
@@ -91,10 +85,10 @@ def _solve(
     """The change in the coefficients that solves the equation, and the equation's derivative."""
     design, change = model.predictor.fixed, np.zeros(len(centre))
     for _ in range(_MOST_STEPS):
-        mean = model.family.mean(start + net @ change)
+        mean = model.counts.family.mean(start + net @ change)
         score = design.T @ (count - exposure * mean)
         score -= model.coefficient_precision @ (centre + change - model.coefficient_mean)
-        bread = (design.T * exposure * model.family.variance(mean)) @ net
+        bread = (design.T * exposure * model.counts.family.variance(mean)) @ net
         bread += model.coefficient_precision
         step = np.linalg.solve(bread, score)
         length = np.abs(net @ step).max()
@@ -104,11 +98,10 @@ def _solve(
     return change, bread
 
 
-def _error_variance(observations: Observations, mean: Array, variance: Array) -> Array:
+def _error_variance(rows: WeightedRows, mean: Array, variance: Array) -> Array:
     """Each row's. In an informative sample the heavy rows may be the ones with large errors."""
-    assert observations.weight is not None
-    weight, exposure = observations.weight, observations.exposure
-    modelled = exposure * variance[observations.cell]
-    squares = (observations.count - exposure * mean[observations.cell]) ** 2
+    weight, exposure = rows.weight, rows.exposure
+    modelled = exposure * variance[rows.cell]
+    squares = (rows.count - exposure * mean[rows.cell]) ** 2
     heavy, usual = (w @ squares / (w @ modelled) for w in (weight**2, weight))
     return modelled * (heavy / usual if usual > 0 else 1.0)

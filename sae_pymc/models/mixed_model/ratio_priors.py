@@ -1,4 +1,4 @@
-"""The priors on a mixed model's variances: checked, placed in the hierarchy and read as arrays."""
+"""The priors of a model with independent terms alone, which tie their variances to σ²."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,14 +12,15 @@ import pymc as pm
 from sae_pymc._types import Array, Tensor
 from sae_pymc.errors import InputError, listing, suggestion
 from sae_pymc.hierarchy import priors
-from sae_pymc.models.mixed_model.posterior import VariancePriors
-from sae_pymc.numerics.gaussian.effects import Effects
-from sae_pymc.numerics.gaussian.mixed_equations import MixedDesign
+from sae_pymc.models.mixed_model.design import MixedDesign
+from sae_pymc.models.mixed_model.posterior import RatioPosterior, VariancePriors, correlation_name
+from sae_pymc.numerics.latent.gaussian import GaussianField
+from sae_pymc.numerics.latent.predictor import Effect
 from sae_pymc.numerics.scalar_prior import ScalarPrior
 
 
-def known_ratios(given: Any, effects: Sequence[Effects]) -> Array:
-    """The argument ``variance_ratios`` as one value per component; NaN where it gives none."""
+def known_ratios(given: Any, effects: Sequence[Effect]) -> Array:
+    """The argument ``variance_ratios`` as one value per term; NaN where it gives none."""
     names = [each.variance for each in effects]
     if given is None:
         given = {}
@@ -44,15 +45,17 @@ def known_ratios(given: Any, effects: Sequence[Effects]) -> Array:
     return np.array([given.get(name, np.nan) for name in names], dtype=float)
 
 
-def check_prior(prior: Any, effects: Sequence[Effects], known: Array) -> Any:
-    """Check the argument ``prior`` against the components."""
-    names = [name for each in effects for name in (each.variance, each.correlation)]
+def check_prior(prior: Any, effects: Sequence[Effect], known: Array) -> Any:
+    """Check the argument ``prior`` against the terms."""
+    names = [name for each in effects for name in (each.variance, correlation_name(each))]
     prior = priors.check_prior(
         prior, ["coefficients", "unit_variance", *names], (priors.GammaPrior,)
     )
     for each, ratio in zip(effects, known, strict=True):
         given = [
-            n for n in (each.variance, each.correlation) if priors.chosen(prior, n) is not None
+            n
+            for n in (each.variance, correlation_name(each))
+            if priors.chosen(prior, n) is not None
         ]
         if given and not np.isnan(ratio):
             raise InputError(
@@ -64,12 +67,16 @@ def check_prior(prior: Any, effects: Sequence[Effects], known: Array) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Variances:
-    """The unit variance and the components' variances, under a checked ``prior``."""
+class RatioPriors:
+    """The unit variance and the terms' variances, under a checked ``prior``.
+
+    ``known`` and ``freedom`` hold each term's known ratio and its degrees of freedom.
+    """
 
     design: MixedDesign
     prior: Any
     known: Array
+    freedom: Array
 
     @property
     def gamma(self) -> tuple[Array, Array]:
@@ -82,7 +89,7 @@ class Variances:
         return values[0], values[1]
 
     def through_correlation(self, index: int) -> bool:
-        """Whether a component's prior is one on its intraclass correlation."""
+        """Whether a term's prior is one on its intraclass correlation."""
         own = priors.chosen(self.prior, self.design.effects[index].variance)
         gamma = isinstance(self.prior, priors.GammaPrior)
         return bool(np.isnan(self.known[index])) and own is None and not gamma
@@ -102,21 +109,21 @@ class Variances:
         unit, variances = variance("unit_variance", 0, unit_start), []
         for index, (each, leverage) in enumerate(zip(design.effects, design.leverage, strict=True)):
             if self.through_correlation(index):
-                share = priors.positive(self.prior, each.correlation, pm.Uniform, upper=1)
+                share = priors.positive(self.prior, correlation_name(each), pm.Uniform, upper=1)
                 own = pm.Deterministic(each.variance, unit * share / (1 - share) / leverage)
             else:
                 if np.isnan(self.known[index]):
                     own = variance(each.variance, index + 1, starts[index])
                 else:
                     own = pm.Deterministic(each.variance, unit * self.known[index])
-                pm.Deterministic(each.correlation, own / (own + unit / leverage))
+                pm.Deterministic(correlation_name(each), own / (own + unit / leverage))
             variances.append(own)
         return unit, variances
 
-    def arrays(self) -> tuple[tuple[Array, Array] | None, VariancePriors] | None:
-        """The priors of the coefficients and the variances; None if only NUTS covers them."""
+    def posterior(self, model: GaussianField) -> RatioPosterior | None:
+        """None if only NUTS covers the priors."""
         effects = self.design.effects
-        shares = [each.correlation for each in effects]
+        shares = [correlation_name(each) for each in effects]
         given = priors.array_priors(self.prior, self.design.design.shape[1], shares)
         if given is None:
             return None
@@ -129,7 +136,17 @@ class Variances:
             for index, name in enumerate(shares)
             if self.through_correlation(index)
         }
-        return given.coefficients, VariancePriors(self.known, *self.gamma, correlations, variances)
+        own = VariancePriors(self.known, *self.gamma, correlations, variances)
+        # A `GammaPrior` can leave a variance without a posterior mean.
+        heavy = (self.freedom + self.gamma[1][1:] <= 2) & np.isnan(self.known)
+        heavy &= isinstance(self.prior, priors.GammaPrior)
+        return RatioPosterior(model, self.design, own, heavy)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        effects, unknown = self.design.effects, np.flatnonzero(np.isnan(self.known))
+        shares = [correlation_name(effects[index]) for index in unknown]
+        return ("coefficients", "unit_variance", *(each.variance for each in effects), *shares)
 
     def in_words(self) -> dict[str, str]:
         (a, g), gamma = self.gamma, isinstance(self.prior, priors.GammaPrior)
@@ -138,7 +155,7 @@ class Variances:
             words["unit_variance"] = priors.gamma_in_words(a[0], g[0])
         for index, each in enumerate(self.design.effects):
             if self.through_correlation(index):
-                words[each.correlation] = "uniform on (0, 1)"
+                words[correlation_name(each)] = "uniform on (0, 1)"
             elif not np.isnan(self.known[index]):
                 words[each.variance] = f"known to be {self.known[index]:g} times the unit variance"
             elif gamma:

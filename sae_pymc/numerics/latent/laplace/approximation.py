@@ -18,7 +18,7 @@ from scipy import sparse
 
 from sae_pymc._runtime.compiling import kernel
 from sae_pymc._types import Array, Mask
-from sae_pymc.models.counts.latent import LatentModel
+from sae_pymc.numerics.latent.laplace.model import LatentModel
 from sae_pymc.numerics.sparse import kernels
 from sae_pymc.numerics.sparse.lanes import WIDTH
 from sae_pymc.numerics.sparse.system import Conditional, System
@@ -68,12 +68,8 @@ class LaplaceApproximation:
         self._penalties_at_centre = np.array([penalty @ centre for penalty in field.penalties])
         self._squares_at_centre = self._penalties_at_centre @ centre
         self._predictor = model.predictor.at(centre)[:, None]
-        self._count, self._exposure = model.count[:, None], model.exposure[:, None]
-        self._count_less_slope = self._count - expansion.slope[:, None]
-        self._curvature = expansion.curvature[:, None]
-        self._log_likelihood = model.family.log_likelihood(
-            self._count, self._exposure, self._predictor
-        ).sum()
+        self._slope, self._curvature = expansion.slope[:, None], expansion.curvature[:, None]
+        self._log_likelihood = model.counts.log_likelihood(self._predictor.T).sum()
 
     def given(self, points: Array) -> tuple[Conditional, Array]:
         """The normal distribution of δ at each of the points θ, and log p̃(θ)."""
@@ -98,7 +94,7 @@ class LaplaceApproximation:
         """The true log likelihood less the approximation's, for each column δ of ``offsets``."""
         model, expansion = self.model, self.expansion
         change = model.predictor.times(offsets)
-        true = model.family.log_likelihood(self._count, self._exposure, self._predictor + change)
+        true = model.counts.log_likelihood((self._predictor + change).T).T
         ones = np.ones(len(change))  # a product sums columns faster than `sum` does
         total = ones @ true - self._log_likelihood
         total += expansion.curvature @ change**2 / 2 - expansion.slope @ change
@@ -112,10 +108,10 @@ class LaplaceApproximation:
         """That of the `remainder` in δ."""
         model = self.model
         change = model.predictor.times(offsets)
-        expected = self._exposure * model.family.mean(self._predictor + change)
+        slope = model.counts.slope((self._predictor + change).T).T
         change *= self._curvature
-        change += self._count_less_slope
-        change -= expected
+        change -= self._slope
+        change += slope
         gradient = model.predictor.transposed_times(change)
         if (figures := model.figures) is not None:
             assert self.expansion.figure_rows is not None

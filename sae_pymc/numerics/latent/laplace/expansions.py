@@ -7,8 +7,8 @@ from scipy import sparse
 
 from sae_pymc._types import Array
 from sae_pymc.errors import InputError
-from sae_pymc.models.counts.latent import LatentModel
-from sae_pymc.models.counts.sampling.approximation import Expansion, LaplaceApproximation
+from sae_pymc.numerics.latent.laplace.approximation import Expansion, LaplaceApproximation
+from sae_pymc.numerics.latent.laplace.model import LatentModel
 from sae_pymc.numerics.samplers.independence_metropolis import climb
 
 _FIRST_VARIANCE = 0.25
@@ -28,7 +28,7 @@ class Mode:
 
 def find_mode(model: LatentModel) -> Mode:
     """Alternate between a Newton step for x and a climb for θ (Breslow and Clayton 1993)."""
-    family, count, exposure = model.family, model.count, model.exposure
+    family, count, exposure = model.counts.family, model.counts.count, model.counts.exposure
     overall = family.mean(family.crude_predictor(count.sum(), exposure.sum()))
     # Each row starts from its own rate, with the overall one added at the weight of one case.
     added = 1 / family.variance(overall)
@@ -59,9 +59,7 @@ def _newton(
     model: LatentModel, latent: Array, predictor: Array, point: Array, with_figures: bool
 ) -> Expansion:
     """The Taylor expansion at ``predictor``, which may lag behind ``latent``."""
-    mean = model.family.mean(predictor)
-    curvature = model.exposure * model.family.variance(mean)
-    slope = model.count - model.exposure * mean
+    slope, curvature = model.counts.derivatives(predictor)
     slope += curvature * (predictor - model.predictor.at(latent))
     if (figures := model.figures) is None:
         return Expansion(latent, slope, curvature)
@@ -98,8 +96,8 @@ class Averages:
         """Count in one draw of each chain."""
         model = self._approximation.model
         latent = self._approximation.expansion.centre[:, None] + offsets
-        mean = model.family.mean(model.predictor.offset[:, None] + model.predictor.times(latent))
-        values = [latent, mean, model.family.variance(mean)]
+        predictor = model.predictor.offset[:, None] + model.predictor.times(latent)
+        values = [latent, *(each.T for each in model.counts.derivatives(predictor.T))]
         if (figures := model.figures) is not None:
             cells = self._approximation.cell_predictor(offsets)
             means = figures.cell_means(cells, parameters)
@@ -110,8 +108,7 @@ class Averages:
 
     def expansion(self) -> Expansion:
         model = self._approximation.model
-        latent, mean, variance, *cells = (total.sum(1) / self._count for total in self._totals)
-        slope, curvature = model.count - model.exposure * mean, model.exposure * variance
+        latent, slope, curvature, *cells = (total.sum(1) / self._count for total in self._totals)
         if model.figures is None:
             return Expansion(latent, slope, curvature)
         return _with_figures(model, latent, slope, curvature, *cells)

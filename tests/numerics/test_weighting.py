@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from sae_pymc.numerics import pseudo_posterior as pseudo
-from sae_pymc.numerics.gaussian.effects import Effects
+from sae_pymc.numerics.latent.predictor import Effect
+from sae_pymc.numerics.weighting import linear
+from sae_pymc.numerics.weighting.sums import scaled_weights
 
 
 def sample(rng, informative, areas=60, size=100):
@@ -13,17 +14,17 @@ def sample(rng, informative, areas=60, size=100):
     chance = np.where((error if informative else rng.normal(size=len(area))) < 0, 0.12, 0.04)
     kept = rng.random(len(area)) < chance
     design = np.column_stack([np.ones(kept.sum()), x[kept]])
-    return design, y[kept], 1 / chance[kept], [Effects("area", area[kept], design[:, 0], areas)]
+    return design, y[kept], 1 / chance[kept], [Effect.independent("area", area[kept], areas)]
 
 
 def adjusted(design, y, weights, effects):
     """The first stage by dense algebra, then the map: the mean and covariance of β, and more."""
-    power = pseudo.scaled_weights(weights, effects[0].level)
-    fit = pseudo._PlugInFit(design, y, power, effects, np.ones(len(y)))
+    power = scaled_weights(weights, effects[0].level)
+    fit = linear._PlugInFit(design, y, power, effects, np.ones(len(y)))
     z = effects[0].matrix.toarray()
     precision = np.linalg.inv(np.diag(1 / power) + fit.ratio[0] * z @ z.T) / fit.unit_variance
     covariance = np.linalg.inv(design.T @ precision @ design)
-    adjustment = pseudo.design_adjustment(design, y, weights, power, effects)
+    adjustment = linear.linear_adjustment(design, y, weights, power, effects)
     matrix = np.eye(2) + adjustment.stretch
     mean = adjustment.coefficients(covariance @ design.T @ precision @ y)
     return mean, matrix @ covariance @ matrix.T, fit.ratio[0], adjustment
@@ -48,7 +49,7 @@ def test_the_coefficients_are_you_and_raos():
 def test_equal_weights_change_nothing():
     design, y, _, effects = sample(np.random.default_rng(2), True)
     ones, prior = np.ones(len(y)), (np.zeros(2), np.array([1.0, 0.1]))
-    adjustment = pseudo.design_adjustment(design, y, 7 * ones, ones, effects, 1 + y**2, prior)
+    adjustment = linear.linear_adjustment(design, y, 7 * ones, ones, effects, 1 + y**2, prior)
     assert np.abs([*adjustment.shift, *adjustment.stretch.flat]).max() < 1e-8
 
 
@@ -63,8 +64,8 @@ def test_repeated_informative_samples_are_unbiased_with_the_stated_spread():
 
 def test_only_informative_weights_are_said_to_matter():
     rng = np.random.default_rng(4)
-    test = pseudo.informativeness(*sample(rng, True))
+    test = linear.informativeness(*sample(rng, True))
     assert test.p_value < 1e-4
     assert test.weighted - test.unweighted == pytest.approx(0.4, abs=0.15)
-    false_alarms = [pseudo.informativeness(*sample(rng, False)).p_value < 0.05 for _ in range(60)]
+    false_alarms = [linear.informativeness(*sample(rng, False)).p_value < 0.05 for _ in range(60)]
     assert sum(false_alarms) <= 8

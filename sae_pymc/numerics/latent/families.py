@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from sae_pymc._types import Array
+from sae_pymc._types import Array, IntArray
 
 _LARGEST_EXPONENT = 300.0  # far beyond any rate, and its square is still a float
 _LARGEST_POISSON_MEAN = 1e18  # NumPy draws no larger count
@@ -74,8 +74,11 @@ class Family(ABC):
     def threshold(self, count: Array, exposure: Array, probability: Array) -> Array:
         """The predictor at which `at_most` equals ``probability``."""
 
-    def log_likelihood(self, count: Array, exposure: Array, predictor: Array) -> Array:
-        return count * predictor - exposure * self.cumulant(predictor)
+    def draw_totals(
+        self, mean: Array, exposure: Array, starts: IntArray, rng: np.random.Generator
+    ) -> Array:
+        """The sums of `draw` over the rows from one of ``starts`` to the next."""
+        return np.add.reduceat(self.draw(mean, exposure, rng), starts, axis=1)
 
 
 class Binomial(Family):
@@ -157,6 +160,12 @@ class Poisson(Family):
         expected = mean * exposure
         drawn = rng.poisson(np.minimum(expected, _LARGEST_POISSON_MEAN))
         return np.where(expected > _LARGEST_POISSON_MEAN, expected, drawn)
+
+    def draw_totals(
+        self, mean: Array, exposure: Array, starts: IntArray, rng: np.random.Generator
+    ) -> Array:
+        """A sum of Poisson counts is one."""
+        return self.draw(np.add.reduceat(mean * exposure, starts, axis=1), np.ones(1), rng)
 
     def at_most(self, count: Array, exposure: Array, predictor: Array) -> Array:
         return special.gammaincc(count + 1, exposure * _exp(predictor))

@@ -1,4 +1,4 @@
-"""The count regressions as arrays: a latent normal vector x, and what is observed of it::
+"""A count regression as arrays: a latent normal vector x, and what is observed of it::
 
 x ~ N(mean, Q(θ)⁻¹)      the effects, then the coefficients
 y ~ family(offset + A x)
@@ -14,15 +14,16 @@ import numpy as np
 from scipy import sparse
 
 from sae_pymc._types import Array
-from sae_pymc.models.counts.families import Family
+from sae_pymc.numerics.gaussian.whitening import Basis
+from sae_pymc.numerics.latent.counts import Counts
 from sae_pymc.numerics.latent.field import Field
 from sae_pymc.numerics.latent.parameters import Parameters
-
-_DIFFERENCE = 1e-4  # of a linear predictor, for a derivative that only guides proposals
+from sae_pymc.numerics.latent.predictor import Predictor
+from sae_pymc.numerics.latent.targets import CellMeans
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor:
+class LatentRows:
     """``offset + A x`` for some rows, where A is ``effects`` and ``fixed`` side by side."""
 
     effects: sparse.csr_array
@@ -30,11 +31,11 @@ class Predictor:
     offset: Array
 
     @classmethod
-    def of(
-        cls, field: Field, of_levels: Sequence[sparse.sparray], fixed: Array, offset: Array
-    ) -> "Predictor":
-        """From the rows' matrices over each effect's levels and over the coefficients."""
-        return cls(field.combination(of_levels, fixed[:, :0]), fixed, offset)
+    def of(cls, predictor: Predictor, field: Field, basis: Basis) -> "LatentRows":
+        """A predictor over x, with the coefficients in the coordinates of ``basis``."""
+        effects = field.combination(predictor.matrices, predictor.design[:, :0])
+        offset = predictor.offset + predictor.design @ basis.centre
+        return cls(effects, predictor.design @ basis.matrix, offset)
 
     @cached_property
     def _effects_transposed(self) -> sparse.csr_array:
@@ -70,35 +71,33 @@ class Predictor:
 
 
 @dataclass(frozen=True, eq=False)
-class Figures:
+class UncertainFigures:
     """Outside figures with standard errors, each for a weighted mean of the cells' means.
 
     Attributes
     ----------
     weights
         Each cell's share in each figure, as (figures, cells).
-    averaged
-        What multiplies each parameter in the variance of the effects that a cell's mean is
-        averaged over, as (cells, parameters). None if there are no such effects.
+    parameters
+        The names of the effects' parameters.
     """
 
-    family: Family
-    predictor: Predictor
+    cells: CellMeans
+    predictor: LatentRows
     weights: sparse.csr_array
-    averaged: Array | None
+    parameters: Sequence[str]
     value: Array
     se: Array
 
-    def cell_means(self, predictor: Array, parameters: Array) -> Array:
-        if self.averaged is None:
-            return self.family.mean(predictor)
-        return self.family.averaged_mean(predictor, self.averaged @ parameters.T)
+    def cell_means(self, predictor: Array, values: Array) -> Array:
+        return self.cells.means_at(predictor.T, self._named(values)).T
 
-    def cell_slopes(self, predictor: Array, parameters: Array, means: Array) -> Array:
+    def cell_slopes(self, predictor: Array, values: Array, means: Array) -> Array:
         """The derivative of `cell_means`."""
-        if self.averaged is None:
-            return self.family.variance(means)
-        return (self.cell_means(predictor + _DIFFERENCE, parameters) - means) / _DIFFERENCE
+        return self.cells.slopes_at(predictor.T, self._named(values), means.T).T
+
+    def _named(self, values: Array) -> dict[str, Array]:
+        return dict(zip(self.parameters, values.T, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,21 +106,19 @@ class LatentModel:
 
     Attributes
     ----------
-    count, exposure
-        Totals over the sampled rows that share a predictor, each times its power if weighted.
+    counts
+        Totals over the sampled rows that share a predictor.
     coefficient_mean, coefficient_precision
         The normal prior of the coefficients' part of x.
     """
 
-    family: Family
-    count: Array
-    exposure: Array
-    predictor: Predictor
+    counts: Counts
+    predictor: LatentRows
     field: Field
     parameters: Parameters
     coefficient_mean: Array
     coefficient_precision: Array
-    figures: Figures | None = None
+    figures: UncertainFigures | None = None
 
     @cached_property
     def coefficient_penalty(self) -> sparse.csr_array:

@@ -1,87 +1,21 @@
-"""Survey weights in a normal model of units, after You and Rao (2002).
-
-The pseudo-posterior has two stages.
-
-1. Each unit's likelihood is raised to the power `scaled_weights`. An area then enters through its
-   weighted means and its effective size, which makes its estimate design-consistent.
-2. Scaling within areas forgets the weights between them, and all of them where an area has one
-   unit. So an `Adjustment`, which is one fixed affine map, moves the coefficients to the solution
-   of the fully weighted estimating equation, gives them its sandwich covariance, and takes the
-   change back out of the effects. Being affine, it fits in a PyMC model and under a benchmark.
-
-With equal weights the powers are 1 and the map is the identity.
-"""
+"""The second stage of a normal model of units, and a test of whether the weights matter."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, sparse, special
-from scipy.sparse.linalg import splu
 
 from sae_pymc._runtime.threads import serial_blas
-from sae_pymc._types import Array, IntArray
-from sae_pymc.numerics.gaussian.area_sums import AreaSums
-from sae_pymc.numerics.gaussian.effects import Effects
+from sae_pymc._types import Array
 from sae_pymc.numerics.gaussian.whitening import Basis
+from sae_pymc.numerics.latent.predictor import Effect
+from sae_pymc.numerics.sparse.system import Factor, System
+from sae_pymc.numerics.weighting.second_stage import Adjustment, map_between_normals
 
 # The plug-in variance ratios stay within exp(±this), beyond which nothing changes but rounding.
 _LOG_RATIO_LIMIT = 18.0
-
-
-def scaled_weights(weights: Array, group: IntArray) -> Array:
-    """Weights that add up to each group's effective size, (Σw)² / Σw²."""
-    return weights * np.bincount(group, weights)[group] / np.bincount(group, weights**2)[group]
-
-
-def weighted_area_sums(
-    design: Array, response: Array, area: IntArray, areas: int, power: Array
-) -> AreaSums:
-    """`area_sums` of a likelihood in which each unit has a power. ``count`` is their sum."""
-    count, units = np.bincount(area, power, areas), len(area)
-    rows = np.column_stack([design, response])
-    shares = sparse.csc_array((power / count[area], area, np.arange(units + 1)), (areas, units))
-    mean = shares @ rows
-    deviation = (rows - mean[area]) * np.sqrt(power)[:, None]
-    within = deviation.T @ deviation
-    # A column that is constant within areas leaves rounding noise, which would pass for signal.
-    varies = np.diag(within) > 1e-24 * (count @ mean**2)
-    squares = np.bincount(area, deviation[:, -1] ** 2, areas)
-    return AreaSums(count, mean, within * np.outer(varies, varies), squares * varies[-1])
-
-
-@dataclass(frozen=True, eq=False)
-class Adjustment:
-    """The map from the first stage's β* and effects v* to those that are reported::
-
-        β = β* + change,    v = v* - loadings @ change,    change = shift + stretch @ β*
-
-    ``loadings`` has one (effects, terms) matrix for each component. The methods take arrays with
-    the draws first, or PyTensor variables.
-    """
-
-    shift: Array
-    stretch: Array
-    loadings: list[Array]
-
-    def change(self, unadjusted: Any) -> Any:
-        return unadjusted @ self.stretch.T + self.shift
-
-    def coefficients(self, unadjusted: Any) -> Any:
-        return unadjusted + self.change(unadjusted)
-
-    def effects(self, component: int, effects: Any, unadjusted: Any) -> Any:
-        return effects - self.change(unadjusted) @ self.loadings[component].T
-
-    def target(self, design: Array, effects: Sequence[Any]) -> tuple[Array, Array]:
-        """Rewrite ``design @ β + Σ effects[k] @ v[k]`` in terms of β* and v*.
-
-        Returns the matrix that multiplies β*, and a constant. Those of v* stay as they are.
-        """
-        net = design - sum(z @ loading for z, loading in zip(effects, self.loadings, strict=True))
-        return design + net @ self.stretch, net @ self.shift
 
 
 class _PlugInFit:
@@ -92,9 +26,9 @@ class _PlugInFit:
         design: Array,
         response: Array,
         power: Array,
-        effects: Sequence[Effects],
+        effects: Sequence[Effect],
         precision: Array,
-        cluster_power: Array | None = None,
+        level_powers: Sequence[Array] | None = None,
         ratios: Array | None = None,
     ) -> None:
         self.weight, self.freedom = power * precision, max(power.sum() - design.shape[1], 1)
@@ -102,14 +36,17 @@ class _PlugInFit:
         self.basis = Basis.least_squares(rows * np.sqrt(self.weight)[:, None])
         self.rows = rows @ self.basis.augmented
         self.x, self.y = self.rows[:, :-1], self.rows[:, -1]
-        self.z = sparse.hstack([component.matrix for component in effects], format="csr")
-        self.counts = [component.count for component in effects]
-        self._leverage = np.array([np.mean(precision * each.value**2) for each in effects])
+        self.z = sparse.hstack([term.matrix for term in effects], format="csr")
+        self.counts = [term.count for term in effects]
+        self._leverage = np.array([each.information(precision).sum() for each in effects])
+        self._leverage /= len(design)
         self._level_power = np.ones(sum(self.counts))
-        if cluster_power is not None:
-            self._level_power[-len(cluster_power) :] = cluster_power
+        if level_powers is not None:
+            self._level_power = np.concatenate(level_powers)
         weighted = self.rows * self.weight[:, None]
-        self._zz = sparse.csc_array(self.z.T @ (sparse.diags_array(self.weight) @ self.z))
+        self._zz = sparse.csr_array(self.z.T @ (sparse.diags_array(self.weight) @ self.z))
+        each = sparse.eye_array(self.z.shape[1], format="csr")
+        self._system = System([self._zz], design=each)
         self._zr, self._rr = self.z.T @ weighted, self.rows.T @ weighted
         known = np.full(len(effects), np.nan) if ratios is None else np.log(ratios * self._leverage)
         self.ratio, self.factor, self.fitted, self.products = self._given(self._mode(known))
@@ -135,13 +72,12 @@ class _PlugInFit:
         )
         return completed(mode.x)
 
-    def _given(self, log_odds: Array) -> tuple[Array, Any, Array, Array]:
+    def _given(self, log_odds: Array) -> tuple[Array, Factor, Array, Array]:
         """Each effect's variance over σ², the effects' equations and their solution for each
         column of [x, y], and the products of [x, y] with the effects integrated out."""
         ratio = np.repeat(np.exp(log_odds) / self._leverage, self.counts)
-        equations = sparse.csc_array(self._zz + sparse.diags_array(self._level_power / ratio))
-        factor = splu(equations, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        fitted = factor.solve(self._zr)
+        factor = self._system.factorize(np.ones(1), self._level_power / ratio)
+        fitted = factor.solve(self._zr.T).T
         return ratio, factor, fitted, self._rr - self._zr.T @ fitted
 
     def _minus_log_density(self, log_odds: Array) -> float:
@@ -149,7 +85,7 @@ class _PlugInFit:
         ratio, factor, _, products = self._given(log_odds)
         sign, of_coefficients = np.linalg.slogdet(products[:-1, :-1])
         log_squares = np.linalg.slogdet(products)[1] - of_coefficients
-        determinants = np.log(ratio).sum() + np.log(np.abs(factor.U.diagonal())).sum()
+        determinants = np.log(ratio).sum() + factor.log_determinant[0]
         information = self._zz.diagonal() / self._level_power
         determinants += (self._level_power - 1) @ np.log1p(ratio * information)
         prior = np.sum(log_odds - 2 * np.logaddexp(0, log_odds))
@@ -167,17 +103,16 @@ class _PlugInFit:
 
     def instruments(self, columns: Array) -> Array:
         """U such that ``columns' residuals(β) = U'(y - xβ)``."""
-        return columns - self.weight[:, None] * (self.z @ self.factor.solve(self.z.T @ columns))
+        return columns - self.weight[:, None] * (self.z @ self.factor.solve(columns.T @ self.z).T)
 
     def loadings_without(self, held: Sequence[bool]) -> Array:
-        """How the effects follow each column of x when the components ``held`` cannot."""
+        """How the effects follow each column of x when the terms ``held`` cannot."""
         moving = np.flatnonzero(~np.repeat(held, self.counts))
         loadings = np.zeros_like(self.fitted[:, :-1])
         if len(moving):
             equations = self._zz + sparse.diags_array(self._level_power / self.ratio)
-            among = sparse.csc_array(equations[moving][:, moving])
-            factor = splu(among, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-            loadings[moving] = factor.solve(self._zr[moving, :-1])
+            factor = System([equations[moving][:, moving]]).factorize(np.ones(1))
+            loadings[moving] = factor.solve(self._zr[moving, :-1].T).T
         return loadings
 
     def covariance(self, instruments: Array, error_variance: Array) -> Array:
@@ -192,15 +127,15 @@ def _simplex(dimensions: int) -> Array:
 
 
 @serial_blas()
-def design_adjustment(
+def linear_adjustment(
     design: Array,
     response: Array,
     weights: Array,
     power: Array,
-    effects: Sequence[Effects],
+    effects: Sequence[Effect],
     relative_variance: Array | None = None,
     coefficient_prior: tuple[Array, Array] | None = None,
-    cluster_power: Array | None = None,
+    level_powers: Sequence[Array] | None = None,
     ratios: Array | None = None,
     held: Sequence[bool] = (),
 ) -> Adjustment:
@@ -210,15 +145,15 @@ def design_adjustment(
     effects. ``relative_variance`` is each unit's error variance over σ², and
     ``coefficient_prior`` the means and sds of a normal prior that the first stage has too.
 
-    If the last component's levels are clusters, nested in all the others, the first stage may
-    raise each cluster's likelihood to a ``cluster_power``, with the cluster's effect integrated
-    out. ``power`` is then that times the unit's power within its cluster.
+    If a term's levels are clusters, the first stage may raise each cluster's likelihood to a
+    power, with the cluster's effect integrated out. ``level_powers`` has those for each term, with
+    ones for the other terms. ``power`` is then that times the unit's power within its cluster.
 
-    ``ratios`` gives each component's variance over σ² where it is known, and NaN elsewhere.
-    ``held`` marks the components whose levels reach across areas, which keep their effects.
+    ``ratios`` gives each term's variance over σ² where it is known, and NaN elsewhere.
+    ``held`` marks the terms whose levels reach across areas, which keep their effects.
     """
     precision = np.ones(len(design)) if relative_variance is None else 1 / relative_variance
-    fit = _PlugInFit(design, response, power, effects, precision, cluster_power, ratios)
+    fit = _PlugInFit(design, response, power, effects, precision, level_powers, ratios)
     instruments = fit.instruments(fit.x * (weights * precision)[:, None])
     bread = np.linalg.inv(instruments.T @ fit.x)
     centre = bread @ (instruments.T @ fit.y)
@@ -232,12 +167,9 @@ def design_adjustment(
     if coefficient_prior is not None:
         before = _with_prior(*before, fit.basis, *coefficient_prior)
         after = _with_prior(*after, fit.basis, *coefficient_prior)
-    # Of the maps between two normals, the one that moves the draws least.
-    eigenvalues, vectors = linalg.eigh(after[1], before[1])
-    whitened = (vectors / np.sqrt(eigenvalues)) @ vectors.T @ before[1]
     unwhiten = fit.basis.matrix
     whiten = linalg.solve_triangular(unwhiten, np.eye(len(centre)))
-    matrix = unwhiten @ whitened @ whiten
+    matrix = unwhiten @ map_between_normals(before[1], after[1]) @ whiten
     shift = fit.basis.coefficients(after[0]) - matrix @ fit.basis.coefficients(before[0])
     stretch, loadings = matrix - np.eye(len(centre)), fit.fitted[:, :-1]
     if any(held):
@@ -270,7 +202,7 @@ class Informativeness(NamedTuple):
 
 @serial_blas()
 def informativeness(
-    design: Array, response: Array, weights: Array, effects: Sequence[Effects]
+    design: Array, response: Array, weights: Array, effects: Sequence[Effect]
 ) -> Informativeness:
     """Test whether the weights say anything about the response that the model does not.
 
