@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from sae_pymc.cli.declaring import column, option, with_groups
-from sae_pymc.cli.options import Formula, Job
+from sae_pymc.cli.options import Formula, Job, Spatial
 from sae_pymc.errors import InputError
 
 
@@ -46,7 +46,7 @@ class PovertyMap:
 
 
 @with_groups
-def poverty_map(*, model: PovertyMap, job: Job) -> None:
+def poverty_map(*, model: PovertyMap, spatial: Spatial, job: Job) -> None:
     """A survey and a census of households: poverty and inequality in each area."""
     from sae_pymc.cli.fitting import streamed_or_read
     from sae_pymc.cli.job import OpenJob
@@ -56,7 +56,7 @@ def poverty_map(*, model: PovertyMap, job: Job) -> None:
         raise InputError("A census has a row per household. Name their sizes with --members.")
     if model.benchmark_indicator is not None and job.benchmarking.benchmark is None:
         raise InputError("--benchmark-indicator needs --benchmark, the figure to meet.")
-    opened = OpenJob(job, model.population)
+    opened = OpenJob(job, model.population, spatial)
     survey, census = opened.files["data"], opened.files["population"]
     formula, line = opened.formula_columns(model.formula), _number_or_name(model.line)
     in_both = [model.members, line if isinstance(line, str) else None]
@@ -66,8 +66,11 @@ def poverty_map(*, model: PovertyMap, job: Job) -> None:
     for name in formula.covariates:
         if name in survey and opened.covariates.lends(name, census):
             raise InputError(f"'{name}' varies by household, so {census.path.name} needs it too.")
-    placed = [name for name in formula.groups if name in census]
-    population = streamed_or_read(opened, opened.area_kinds(placed, formula.covariates, in_both))
+    placed = [
+        name for name in formula.groups if name in census or opened.covariates.lends(name, census)
+    ]
+    kinds = opened.area_kinds(placed, formula.covariates, [*formula.slopes, *in_both])
+    population = streamed_or_read(opened, kinds)
     del survey, census  # they hold whole text files in memory
     chosen = {"indicators": column_list(model.indicators)} if model.indicators else {}
     opened.run(

@@ -147,9 +147,8 @@ def test_every_draw_meets_a_grouped_benchmark(name):
 
 @each_case()
 def test_a_benchmark_to_the_sample_leaves_no_score(name):
-    tables = CASES[name].tables()
-    for table in tables.values():  # the sample's own figure needs a sample in every area
-        table.dropna(inplace=True)
+    # In an area-level model, the sample's own figure needs an estimate for every area.
+    tables = {role: table.dropna() for role, table in CASES[name].tables().items()}
     warnings.simplefilter("ignore", sae.FitWarning)
     fit = sae.fit(CASES[name].model(tables, benchmark="sample"), draws=25, seed=1)
     with pytest.raises(sae.InputError, match="made from every observation"):

@@ -34,20 +34,23 @@ TERMS: dict[str, type[Term]] = {
 _RESERVED = ("unit", "intraclass")
 
 
-def term_names(terms: Sequence[RandomTerm], area: Sequence[str]) -> list[str]:
+def term_names(
+    terms: Sequence[RandomTerm], area: Sequence[str], taken: Sequence[str] = ()
+) -> list[str]:
     """What each term's variables begin with. Terms that would share that are refused."""
     names: dict[str, RandomTerm] = {}
+    reserved = (*_RESERVED, *taken)
     for term in terms:
         name = term.name or TERMS[term.kind].default_name(term, area)
         if term.kind == INDEPENDENT:  # it has no name=, so it gives way
             per_domain = "area" if len(area) == 1 else "domain"
             while (
-                name in _RESERVED
+                name in reserved
                 or (name == per_domain and set(term.groups) != set(area))
                 or (name in names and names[name].kind == INDEPENDENT)
             ):
                 name += "_group"
-        if name in _RESERVED:
+        if name in reserved:
             raise InputError(f"The name in {term} is taken by the model itself. Choose another.")
         if name in names:
             named = names[name] if term.kind == INDEPENDENT else term
@@ -99,12 +102,20 @@ class Terms:
 
     @classmethod
     def construct(
-        cls, calls: Sequence[RandomTerm], sample: Rows, cells: Rows, scale: float
+        cls,
+        calls: Sequence[RandomTerm],
+        sample: Rows,
+        cells: Rows,
+        scale: float,
+        taken: Sequence[str] = (),
     ) -> "Terms":
-        """A term whose groups the ``cells`` lack is constructed over the sample alone."""
+        """A term whose groups the ``cells`` lack is constructed over the sample alone.
+
+        The names that are ``taken`` belong to the model's other variables.
+        """
         require_columns(sample.frame.columns, term_columns(calls), sample.what)
         each = []
-        for call, name in zip(calls, term_names(calls, cells.area), strict=True):
+        for call, name in zip(calls, term_names(calls, cells.area, taken), strict=True):
             over = cells if set(call.groups) <= set(cells.frame) else replace(sample, cell=None)
             each.append(TERMS[call.kind].construct(call, name, sample, over))
         return cls(tuple(each), scale)

@@ -36,7 +36,7 @@ class AreaLevelGivenFigures(NormalAreasGivenFigures):
         """The direct estimates and their variances, which are infinite without a sample."""
         direct, variance = np.zeros(len(self.design)), np.full(len(self.design), np.inf)
         model = self.unbenchmarked
-        direct[self.area], variance[self.area] = model.response, model.sampling_variance
+        direct[self.area], variance[self.area] = model.response(), model.sampling_variance
         return direct, variance
 
     def effect_variance(self, posterior: Samples, areas: IntArray) -> Array:

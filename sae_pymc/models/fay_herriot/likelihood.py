@@ -1,7 +1,6 @@
 """The likelihood of direct estimates, with the area effects integrated out."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -34,13 +33,12 @@ class AreaLevelLikelihood(Likelihood):
     def scale(self) -> Transform:
         return TRANSFORMS[self.transform]
 
-    @cached_property
-    def response(self) -> Array:
-        response = self.scale.forward(self.observed)
-        return response if self.offset is None else response + self.offset
+    def response(self, rows: slice = slice(None)) -> Array:
+        response = self.scale.forward(self.observed[rows])
+        return response if self.offset is None else response + self.offset[rows]
 
     def residuals(self, posterior: Samples, rows: slice) -> Array:
-        return self.response[rows] - posterior["coefficients"] @ self.design[rows].T
+        return self.response(rows) - posterior["coefficients"] @ self.design[rows].T
 
     def as_observed(self, responses: Array) -> Array:
         """Draws of the response on the model's scale, as direct estimates."""

@@ -9,7 +9,7 @@ import numpy as np
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.models.mixed_model.design import MixedDesign
 from sae_pymc.models.mixed_model.weighting import WeightedDesign
-from sae_pymc.numerics.likelihood import Likelihood, NormalLikelihood, membership
+from sae_pymc.numerics.likelihood import Likelihood, NormalLikelihood
 from sae_pymc.numerics.weighting.powers import Powers
 from sae_pymc.numerics.weighting.second_stage import first_stage
 from sae_pymc.numerics.weighting.sums import scaled_weights
@@ -47,32 +47,18 @@ class WeightedLikelihood(NormalLikelihood):
 
     def left_out(self, posterior: Samples, rows: slice) -> tuple[Array, Array]:
         error, variance = self.equivalent.left_out(first_stage(posterior), rows)
-        powers, unit = self.powers, posterior["unit_variance"][:, None]
-        power, relative = powers.of_units[rows], self.relative_variance[rows]
-        # The equivalent model divides the unit's own variance, and its cluster's, by their powers.
-        added_variance = relative * (1 / power - 1)
-        if self.cluster:
-            level = self.level[rows]
-            ratio, of_cluster = powers.ratio(posterior)[:, None], powers.of_clusters[level]
-            others = np.maximum(powers.information[level] - power / relative / of_cluster, 0)
-            added_variance = added_variance + ratio / (1 + ratio * others) * (1 / of_cluster - 1)
-        return error, np.maximum(variance - unit * added_variance, unit * relative)
+        unit = posterior["unit_variance"][:, None]
+        return error, self.powers.variance_of_one_unit(variance, unit, posterior, rows)
 
     def area_log_density(self, posterior: Samples) -> Array:
         return self.group_log_density(posterior, np.unique(self.area, return_inverse=True)[1])
 
     def group_log_density(self, posterior: Samples, group: IntArray) -> Array:
         """The log pseudo-likelihood of each group."""
-        powers, power = self.powers, self.powers.of_units
-        constant = (1 - power) * np.log(2 * np.pi * self.relative_variance) - np.log(power)
-        log_unit = np.log(posterior["unit_variance"])[:, None]
-        factor = 0.5 * (log_unit * np.bincount(group, 1 - power) + np.bincount(group, constant))
-        if self.cluster:
-            # A cluster's term goes only with the whole cluster.
-            present = membership(self.level).T @ membership(group) > 0
-            whole = present.multiply(present.sum(axis=1)[:, None] == 1).astype(float)
-            factor += powers.cluster_terms(powers.ratio(posterior)) @ whole
-        return self.equivalent.group_log_density(first_stage(posterior), group) + factor
+        unit = np.log(posterior["unit_variance"])[:, None]
+        of_units = unit * np.bincount(group, 1 - self.powers.of_units) / 2
+        equivalent = self.equivalent.group_log_density(first_stage(posterior), group)
+        return equivalent + of_units + self.powers.group_factor(posterior, group)
 
     def replicate(self, posterior: Samples, rng: np.random.Generator) -> Array:
         single = replace(self.equivalent, relative_variance=self.relative_variance)

@@ -1,7 +1,7 @@
 """The census: checked and counted in a first pass, and read again for each fit."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from pathlib import Path
@@ -17,8 +17,9 @@ from sae_pymc.inputs.domains import domain_of_rows, factorize_domains
 from sae_pymc.inputs.formulas import Design
 from sae_pymc.inputs.frames import RowNames, numbers, refuse, require_columns
 from sae_pymc.inputs.labels import refuse_twins
-from sae_pymc.inputs.population import reduce_population
+from sae_pymc.inputs.population import Reader, reduce_population
 from sae_pymc.inputs.population_source import column_names
+from sae_pymc.inputs.random_terms import RandomTerm, group_columns, term_columns
 from sae_pymc.models.poverty_map.pieces import map_pieces
 
 T = TypeVar("T")
@@ -43,29 +44,46 @@ class HouseholdRows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CensusReader:
-    """The columns of a household. ``subarea`` has those of the subarea term that the census has."""
+    """How a household is read.
+
+    Attributes
+    ----------
+    subarea
+        The columns of the subarea term that the census has.
+    terms, readers
+        The further terms, and what they read off a household. That follows the formula's columns
+        in ``HouseholdRows.design``.
+    """
 
     design: Design
     area: list[str]
     subarea: list[str]
     members: str | None
     line: str | float
+    terms: Sequence[RandomTerm]
+    readers: dict[str, Reader]
 
     @property
     def keys(self) -> list[str]:
-        return [*self.area, *self.subarea]
+        return list(dict.fromkeys([*self.area, *self.subarea, *group_columns(self.terms)]))
 
     @property
     def columns(self) -> list[str]:
         named = [name for name in (self.members, self.line) if isinstance(name, str)]
-        return list(dict.fromkeys([*self.keys, *self.design.formula.covariates, *named]))
+        covariates = [*self.design.formula.covariates, *term_columns(self.terms)]
+        return list(dict.fromkeys([*self.keys, *covariates, *named]))
 
     def read(self, piece: pd.DataFrame) -> tuple[HouseholdRows, pd.Index]:
         """The piece's rows, and the labels of its own cells, which ``cell`` then counts."""
         cell, labels = factorize_domains(piece, self.keys, _WHAT)
         areas = domain_of_rows(piece, self.area)
         people, line = (positive(piece, x, areas, _WHAT) for x in (self.members or 1.0, self.line))
-        return HouseholdRows(self.design.apply(piece, areas, _WHAT), people, line, cell), labels
+        design, *more = (
+            read(piece, areas, _WHAT) for read in (self.design.apply, *self.readers.values())
+        )
+        return HouseholdRows(
+            np.hstack([design, *more]) if more else design, people, line, cell
+        ), labels
 
 
 def positive(frame: pd.DataFrame, source: str | float, areas: RowNames, what: str) -> Array:
@@ -79,7 +97,7 @@ def positive(frame: pd.DataFrame, source: str | float, areas: RowNames, what: st
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """What the first pass found. A cell is a subarea, or else the whole area.
+    """What the first pass found. A cell is the households of an area that share every group.
 
     Attributes
     ----------

@@ -1,11 +1,14 @@
 """Draws of the parameters, laid out for some of the census's areas."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from sae_pymc._types import Array, IntArray, Samples
-from sae_pymc.models.poverty_map.posterior import household_variance, subarea_ratio
+from sae_pymc.models.poverty_map.households import household_variance, subarea_ratio
+from sae_pymc.numerics.latent.predictor import Effect, Predictor
 
 # The uses of a draw's ``census_seed``, each of which has its own streams.
 HOUSEHOLDS, SUMMARY, BENCHMARK = range(3)
@@ -16,63 +19,134 @@ def stream(census_seed: float, use: int, place: int) -> np.random.Generator:
 
 
 @dataclass(frozen=True, eq=False)
+class CensusEffects:
+    """How the model's effects reach the cells of the census.
+
+    Attributes
+    ----------
+    place, predictor
+        Each cell's row in a predictor, which has all that its households share but a subarea's
+        effect.
+    columns
+        How many coefficients multiply a household's own covariates.
+    multiplied
+        The terms whose effects multiply a household's further columns, with a row for each cell.
+    subarea
+        The stem of the subarea term's variables, or empty.
+    cell_subarea, sampled
+        Each cell's subarea, and those of the sample. None if the census cannot place them.
+    """
+
+    cell_area: IntArray
+    place: IntArray
+    predictor: Predictor
+    columns: int
+    multiplied: tuple[Effect, ...]
+    subarea: str
+    cell_subarea: IntArray | None
+    sampled: IntArray | None
+
+    @property
+    def variables(self) -> list[str]:
+        """Those that a simulated census depends on, where the model has them."""
+        effects = [effect.variable for effect in (*self.predictor.effects, *self.multiplied)]
+        subarea = [f"{self.subarea}_variance", f"{self.subarea}_effect"]
+        return ["coefficients", "unit_variance", "household_variance", *effects, *subarea]
+
+    @property
+    def slopes(self) -> list[tuple[int, Effect]]:
+        """The terms that multiply a column of the design by a slope for each level."""
+        widths = [effect.matrix.indptr[1] for effect in self.multiplied]
+        columns = self.columns + np.cumsum([0, *widths])
+        pairs = zip(columns.tolist(), self.multiplied, widths, strict=False)
+        return [(column, effect) for column, effect, width in pairs if width < effect.count]
+
+
+class Subareas(NamedTuple):
+    """Each cell's subarea, and each subarea's area.
+
+    ``effect`` has the effects of those that are ``sampled``. The others' are drawn with the areas'
+    ``sd``.
+    """
+
+    of_cell: IntArray
+    area: IntArray
+    sd: Array
+    sampled: IntArray
+    effect: Array
+
+
+@dataclass(frozen=True, eq=False)
 class AreaDraws:
     """What is needed to simulate some areas. Draws come first, and areas and cells count from 0.
 
-    ``cells`` are their places in the census. ``own_effect`` has the effects of the cells
-    ``sampled``. The others' are drawn with ``cell_sd``, which is None without subareas.
+    ``cells`` are their positions in the census. ``effect`` has a column for each ``place``. Each of
+    ``slopes`` is a column of the design, draws of its slopes, and each cell's among them.
     """
 
     seeds: Array
     coefficients: Array
-    area_effect: Array
+    effect: Array
+    place: IntArray
     sd: Array
     cells: IntArray
     cell_area: IntArray
-    cell_sd: Array | None
-    sampled: IntArray
-    own_effect: Array
+    subareas: Subareas | None
+    slopes: list[tuple[int, Array, IntArray]]
 
     @property
     def normals_needed(self) -> int:
-        return 0 if self.cell_sd is None else len(self.cells)
+        return 0 if self.subareas is None else len(self.subareas.area)
 
     def block(self, draws: slice, normals: Array) -> list[Array]:
         """The coefficients, each cell's whole effect, and each area's sd."""
-        effect = self.area_effect[draws].take(self.cell_area, 1)
-        if self.cell_sd is not None:
-            own = self.cell_sd[draws].take(self.cell_area, 1) * normals
-            own[:, self.sampled] = self.own_effect[draws]
-            effect += own
+        effect = self.effect[draws].take(self.place, 1)
+        if (subareas := self.subareas) is not None:
+            own = subareas.sd[draws].take(subareas.area, 1) * normals
+            own[:, subareas.sampled] = subareas.effect[draws]
+            effect += own.take(subareas.of_cell, 1)
         arrays = (self.coefficients[draws], effect, self.sd[draws])
         return [np.array(values, float, order="C") for values in arrays]
 
 
 @dataclass(frozen=True, eq=False)
 class CensusDraws:
-    """``sampled_cells`` places the sample's subareas in the census, if that has them."""
-
     posterior: Samples
-    cell_area: IntArray
-    subarea: str
-    sampled_cells: IntArray | None
+    effects: CensusEffects
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """What multiplies each column of the census's design in all of its households."""
+        posterior, slopes = self.posterior, [effect for _, effect in self.effects.slopes]
+        none = np.zeros((len(posterior["coefficients"]), 1))
+        further = [none if x in slopes else posterior[x.variable] for x in self.effects.multiplied]
+        return np.hstack([posterior["coefficients"][:, : self.effects.columns], *further])
 
     def error_variance(self, areas: IntArray) -> Array:
         """A subarea effect that the census cannot place is part of each household's error."""
-        ratio = subarea_ratio(self.posterior, self.subarea if self.sampled_cells is None else "")
+        unplaced = self.effects.subarea if self.effects.sampled is None else ""
+        ratio = subarea_ratio(self.posterior, unplaced)
         return household_variance(self.posterior, areas) * (1 + ratio)
 
     def of(self, areas: IntArray) -> AreaDraws:
         """``areas`` are sorted."""
-        posterior, cells = self.posterior, np.flatnonzero(np.isin(self.cell_area, areas))
-        sd = np.sqrt(self.error_variance(areas))
-        cell_sd, sampled, own = None, cells[:0], sd[:, :0]
-        if self.sampled_cells is not None:
-            cell_sd = sd * np.sqrt(subarea_ratio(posterior, self.subarea))
-            inside = np.isin(self.sampled_cells, cells)
-            sampled = np.searchsorted(cells, self.sampled_cells[inside])
-            own = posterior[f"{self.subarea}_effect"][:, inside]
+        posterior, effects = self.posterior, self.effects
+        cells = np.flatnonzero(np.isin(effects.cell_area, areas))
+        cell_area = np.searchsorted(areas, effects.cell_area[cells])
+        places, place = np.unique(effects.place[cells], return_inverse=True)
+        sd, subareas, slopes = np.sqrt(self.error_variance(areas)), None, []
+        if effects.cell_subarea is not None and effects.sampled is not None:
+            own, first, of_cell = np.unique(effects.cell_subarea[cells], True, True)
+            inside = np.isin(effects.sampled, own)
+            subareas = Subareas(
+                of_cell, cell_area[first], sd * np.sqrt(subarea_ratio(posterior, effects.subarea)),
+                np.searchsorted(own, effects.sampled[inside]),
+                posterior[f"{effects.subarea}_effect"][:, inside],
+            )  # fmt: skip
+        for column, effect in effects.slopes:
+            levels, level = np.unique(effect.matrix.indices[cells], return_inverse=True)
+            slopes.append((column, posterior[effect.variable][:, levels], level))
         return AreaDraws(
-            posterior["census_seed"], posterior["coefficients"], posterior["area_effect"][:, areas],
-            sd, cells, np.searchsorted(areas, self.cell_area[cells]), cell_sd, sampled, own,
+            posterior["census_seed"], self.coefficients, effects.predictor[places].at(posterior),
+            place, sd, cells, cell_area, subareas, slopes,
         )  # fmt: skip

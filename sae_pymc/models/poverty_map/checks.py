@@ -14,9 +14,9 @@ from sae_pymc.inputs.coverage import covariate_warnings
 from sae_pymc.inputs.unit_checks import effects_follow_size, size_bias, size_warning
 from sae_pymc.inputs.weights import weighted_means
 from sae_pymc.models.poverty_map.data import PovertyData
+from sae_pymc.models.poverty_map.households import household_variance, subarea_ratio
 from sae_pymc.models.poverty_map.indicators import AVERAGES, INEQUALITY, contribution
 from sae_pymc.models.poverty_map.likelihood import PovertyLikelihood
-from sae_pymc.models.poverty_map.posterior import household_variance, subarea_ratio
 from sae_pymc.numerics.weighting.sums import weighted_area_sums
 
 # A census is far larger than a survey and so has wider extremes, but not this many ranges wider.
@@ -36,16 +36,19 @@ _OTHER_TRANSFORM = "Try another transform, such as 'normal_scores', or other cov
 
 def covariates(data: PovertyData) -> tuple[ExtraTable, list[str]]:
     """The survey's columns of the design beside the census's, and a warning for each mismatch."""
-    sample, census, design = data.sample, data.census, data.sample.design
+    sample, census, own = data.sample, data.census, slice(len(data.covariates))
+    design, means, ranges = (
+        sample.design[:, own],
+        census.design_mean[:, own],
+        census.design_range[:, own],
+    )
     sums = weighted_area_sums(design, sample.scores, sample.area, sample.areas, sample.power)
     mean = np.average(design, 0, sample.weights)
     variance = np.average((design - mean) ** 2, 0, sample.weights)
     found = covariate_warnings(
-        data.terms, sums.count, sums.mean[:, :-1], variance, census.design_mean, holds_means=False
+        data.covariates, sums.count, sums.mean[:, :-1], variance, means, holds_means=False
     )
-    for term, values, (least, most) in zip(
-        data.terms, design.T, census.design_range.T, strict=True
-    ):
+    for term, values, (least, most) in zip(data.covariates, design.T, ranges.T, strict=True):
         low, high = values.min(), values.max()
         # Among enough households, two values are a code, and any other value a mistake.
         is_code = (
@@ -65,13 +68,13 @@ def covariates(data: PovertyData) -> tuple[ExtraTable, list[str]]:
             )
     columns = {
         "survey mean": mean,
-        "census mean": np.average(census.design_mean, 0, census.households),
+        "census mean": np.average(means, 0, census.households),
         "survey least": design.min(0),
-        "census least": census.design_range[0],
+        "census least": ranges[0],
         "survey most": design.max(0),
-        "census most": census.design_range[1],
+        "census most": ranges[1],
     }
-    frame = pd.DataFrame(columns, pd.Index(data.terms, name="term")).drop(
+    frame = pd.DataFrame(columns, pd.Index(data.covariates, name="term")).drop(
         "Intercept", errors="ignore"
     )
     table = ExtraTable(
@@ -115,7 +118,8 @@ class ModelChecks:
         centre, sampled = self._centre, np.unique(self.data.sample.area)
         _, residual, precision, summing = self.likelihood.cell_residuals(centre, sampled)
         information = precision @ summing
-        variance = centre["area_variance"] + household_variance(centre, sampled) / information
+        variance = household_variance(centre, sampled) / information
+        variance += centre[self.data.sample.effects[0].variance]
         return ((precision * residual) @ summing / information)[0], variance[0]
 
     def _size_warnings(self) -> list[str]:
@@ -142,7 +146,8 @@ class ModelChecks:
         if sample.subarea:
             residual = self.likelihood.cell_residuals(centre, np.unique(sample.area))[1]
             own = subarea_ratio(centre, sample.subarea) + 1 / sample.cells.count
-            gaps = residual - centre["area_effect"][:, sample.cell_area]
+            of_areas = sample.by_cell.effects[0]
+            gaps = residual - of_areas.times(centre[of_areas.variable])
             gaps /= np.sqrt(own * household_variance(centre, sample.cell_area))
             rows[f"{sample.subarea} effects"] = _shape(gaps[0], np.ones(gaps.size))
         return pd.DataFrame(rows.values(), pd.Index(rows, name="part"))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from sae_pymc._types import Array, IntArray, Table
 from sae_pymc.errors import InputError, check_choice, listing
+from sae_pymc.hierarchy.effects.terms import Terms, readers_for, refuse_unused_neighbours
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import (
     Columns,
@@ -23,10 +24,12 @@ from sae_pymc.inputs.domains import (
 from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
 from sae_pymc.inputs.frames import RowNames, numbers, refuse, require_columns, to_pandas
 from sae_pymc.inputs.population_source import column_names
-from sae_pymc.inputs.random_terms import INDEPENDENT, split_terms
+from sae_pymc.inputs.random_terms import split_terms, term_columns
 from sae_pymc.inputs.weights import SurveyWeights, survey_weights, weighted_means
 from sae_pymc.models.nested_error.posterior import RoughFit, rough_fit
 from sae_pymc.models.poverty_map.census import Census, CensusReader, positive, read_census
+from sae_pymc.models.poverty_map.census_draws import CensusEffects
+from sae_pymc.models.poverty_map.households import Households
 from sae_pymc.models.poverty_map.indicators import (
     AVERAGES,
     Indicators,
@@ -35,14 +38,12 @@ from sae_pymc.models.poverty_map.indicators import (
     read_indicators,
 )
 from sae_pymc.models.poverty_map.pieces import open_source
-from sae_pymc.models.poverty_map.posterior import Households
+from sae_pymc.models.poverty_map.terms import Roles, lay_out
 from sae_pymc.models.poverty_map.transforms import TRANSFORMS, Scale, fit_scale
 from sae_pymc.numerics.gaussian.area_sums import area_sums
 from sae_pymc.numerics.gaussian.whitening import Basis
 
 LINE_SHARE_OF_MEDIAN = 0.6
-# Stems that the model's other variables and dimensions use.
-_TAKEN = ("area", "unit", "household", "intraclass", "category", "term", "chain", "draw", "y")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +56,21 @@ class PovertyData:
         The user's formula.
     values, people, line
         Each sampled household's response, its weight times its members, and its poverty line.
-    subareas, sampled_cells
-        The labels of the sampled subareas, and their places among the census's cells. Either is
-        None if there are no such things.
+    covariates, columns
+        The names of the formula's columns of the design, and of all its columns.
+    terms
+        The further terms, beside the areas' independent effect and the subareas'.
+    subareas
+        The labels of the sampled subareas, if there are such things.
     notes
         What a reader must know of the line and the subareas.
     """
 
     text: str
     formula: Formula
-    terms: list[str]
+    covariates: list[str]
+    columns: list[str]
+    terms: Terms
     indicators: Indicators
     weights: SurveyWeights
     values: Array
@@ -76,7 +82,7 @@ class PovertyData:
     basis: Basis
     census: Census
     subareas: pd.Index | None
-    sampled_cells: IntArray | None
+    effects: CensusEffects
     notes: tuple[str, ...]
 
     @cached_property
@@ -103,6 +109,7 @@ class PovertyData:
             survey_weight_squares=(
                 np.bincount(area, self.people**2, len(count)) if counts_differ else None
             ),
+            neighbours=self.terms.neighbours,
             averages=self.indicators.named(AVERAGES),
             category_bounds=np.array([x.bounds(self.scale.back.floor) for x in each], float),
         )  # fmt: skip
@@ -118,17 +125,23 @@ def poverty_data(
     transform: str | None,
     weights: str | None,
     members: str | None,
+    neighbours: Any,
 ) -> PovertyData:
     """Check the survey first, so that a mistake in it does not wait for the census to be read."""
     check_choice("transform", transform, TRANSFORMS)
     chosen, area_columns = read_indicators(indicators), domain_columns(area)
     frame, survey = survey_weights(to_pandas(data), weights)
-    fixed, groups = _split(formula, area_columns)
+    fixed, calls = split_terms(formula)
+    refuse_unused_neighbours(calls, neighbours)
+    require_columns(frame.columns, term_columns(calls), "data")
+    roles = Roles.of(calls, frame, area_columns)
     area_code, sampled_areas = factorize_domains(frame, area_columns)
-    cell, sampled_cells = factorize_domains(frame, [*area_columns, *groups])
+    cell, sampled_cells = factorize_domains(frame, [*area_columns, *roles.subarea])
     cell_area = area_code[np.unique(cell, return_index=True)[1]]
-    _check_subareas(groups, len(frame), len(sampled_cells), len(sampled_areas))
+
     rows, parsed = domain_of_rows(frame, area_columns), parse_formula(fixed, frame.columns)
+    if parsed.response in term_columns(calls):
+        raise InputError(f"'{parsed.response}' cannot be the response and explain it too.")
     values = numbers(frame, parsed.response, rows).copy()
     _check_response(values, parsed.response, transform, rows)
     design = Design(parsed, frame, rows)
@@ -142,82 +155,27 @@ def poverty_data(
     rough, basis = _rough_fit(design.matrix, scale.scores, area_code, parsed.response)
 
     source = open_source(population)
-    placed = bool(groups) and set(groups) <= set(column_names(source))
-    census = read_census(
-        source, CensusReader(design, area_columns, groups if placed else [], members, line)
-    )
-    position = match_domains(sampled_areas, census.labels, "Sampled areas", "the population")
-    stem = "_".join(groups)
-    stem = f"sub{stem}" if stem in _TAKEN else stem
-    sample = Households(
-        design.matrix,
-        scale.scores,
-        survey.values,
-        cell,
-        position[cell_area],
-        len(census.labels),
-        stem,
-    )
-    return PovertyData(
-        text=formula, formula=parsed, terms=design.terms, indicators=chosen, weights=survey,
-        values=values, people=people, line=lines, scale=scale, sample=sample, rough=rough,
-        basis=basis, census=census, subareas=flat_labels(sampled_cells) if groups else None,
-        sampled_cells=_place(sampled_cells, census, groups) if placed else None,
-        notes=(*notes, *_subarea_notes(frame, groups, len(sampled_cells), placed)),
+    placed = set(roles.subarea) <= set(column_names(source))
+    reader = CensusReader(
+        design, area_columns, roles.subarea if placed else [], members, line, roles.further,
+        readers_for(roles.further, frame),
     )  # fmt: skip
-
-
-def _split(formula: str, area: list[str]) -> tuple[str, list[str]]:
-    """The formula without its random terms, and the columns that divide an area into subareas."""
-    fixed, terms = split_terms(formula)
-    further = [term for term in terms if not term.is_per_domain(area) or term.kind != INDEPENDENT]
-    groups = [name for term in further[:1] for name in term.groups if name not in area]
-    plain = all(term.kind == INDEPENDENT and term.slope is None for term in further)
-    if further and not (len(further) == 1 and plain and groups):
-        raise InputError(
-            f"A poverty map cannot take {listing(further)}. Beside the areas' own effect it takes "
-            "one term such as (1 | cluster), for groups within the areas."
-        )
-    return fixed, groups
-
-
-def _check_subareas(groups: list[str], households: int, cells: int, areas: int) -> None:
-    term = f"(1 | {':'.join(groups)})"
-    if groups and cells == areas:
-        raise InputError(
-            f"No area has two sampled groups of {term}, so that its effect cannot be told from the "
-            "area's. Leave it out. A region that holds whole areas can be a covariate."
-        )
-    if groups and cells == households:
-        raise InputError(
-            f"No group of {term} has two sampled households, so that its effect cannot be told "
-            "from theirs. Leave it out."
-        )
-
-
-def _subarea_notes(frame: pd.DataFrame, groups: list[str], cells: int, placed: bool) -> list[str]:
-    notes, names = [], listing(groups)
-    if groups and len(factorize_domains(frame, groups)[1]) < cells:
-        notes.append(f"Labels of {names} recur in several areas, and are another group in each.")
-    if groups and not placed:
-        notes.append(
-            f"The census has no column {names}, so each of its households gets an effect of its "
-            "own in that term's place. The intervals are then too short for an area that has "
-            "only a few such groups."
-        )
-    return notes
-
-
-def _place(sampled: pd.Index, census: Census, groups: list[str]) -> IntArray:
-    try:
-        return match_domains(
-            sampled, census.cells, f"Sampled groups of {listing(groups)}", "the population"
-        )
-    except InputError as error:
-        raise InputError(
-            f"{error} If the census numbers them differently, rename its column: the term is then "
-            "averaged over."
-        ) from None
+    census = read_census(source, reader)
+    position = match_domains(sampled_areas, census.labels, "Sampled areas", "the population")
+    sample = Households(
+        design.matrix, scale.scores, survey.values, cell, position[cell_area], len(census.labels),
+        roles.stem,
+    )  # fmt: skip
+    terms, sample, effects, trends = lay_out(roles, frame, sample, census, neighbours)
+    if trends:
+        rough, basis = _rough_fit(sample.design, scale.scores, area_code, parsed.response)
+    return PovertyData(
+        text=formula, formula=parsed, covariates=design.terms, columns=[*design.terms, *trends],
+        terms=terms, indicators=chosen, weights=survey, values=values, people=people, line=lines,
+        scale=scale, sample=sample, rough=rough, basis=basis, census=census, effects=effects,
+        subareas=flat_labels(sampled_cells) if roles.subarea else None,
+        notes=(*notes, *roles.notes(frame, len(sampled_cells), placed), *terms.notes),
+    )  # fmt: skip
 
 
 def _check_response(values: Array, name: str, transform: str | None, rows: RowNames) -> None:

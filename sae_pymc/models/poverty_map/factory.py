@@ -34,6 +34,7 @@ def poverty_map(
     members: str | None = None,
     benchmark: BenchmarkLike = None,
     prior: Any = None,
+    neighbours: Any = None,
 ) -> pm.Model:
     """Poverty and inequality in every area of a census, as in Molina, Nandram and Rao (2014).
 
@@ -44,8 +45,11 @@ def poverty_map(
     Parameters
     ----------
     formula : str
-        Such as ``"income ~ schooling + rooms"``. It may add one term such as ``(1 | cluster)``,
-        for groups within the areas.
+        Such as ``"income ~ schooling + rooms"``. It may add any of `fay_herriot`'s random
+        terms, whose standard deviations are half-normal with that of the transformed incomes as
+        their scale. A term over the columns of ``area`` takes the place of v. Of the intercepts
+        that divide an area, such as ``(1 | cluster)``, the finest is taken within each area, and
+        its variance goes with σᵢ².
     data : DataFrame
         The survey, with a row per household.
     area : str or list of str
@@ -72,7 +76,10 @@ def poverty_map(
     prior : dict, optional
         PyMC ``.dist()`` priors on the transformed scale: for ``coefficients``, ``unit_variance``,
         ``variance_cv``, ``intraclass_correlation`` or ``area_variance``, and with
-        ``(1 | cluster)`` for ``cluster_correlation`` or ``cluster_variance``.
+        ``(1 | cluster)`` for ``cluster_correlation`` or ``cluster_variance``; and for the
+        parameters of further terms.
+    neighbours : optional
+        For ``bym2`` and ``sar``: anything that `neighbours` reads, or its result.
 
     Returns
     -------
@@ -96,7 +103,16 @@ def poverty_map(
     """
     with serial_blas():
         checked = poverty_data(
-            formula, data, area, population, line, indicators, transform, weights, members
+            formula,
+            data,
+            area,
+            population,
+            line,
+            indicators,
+            transform,
+            weights,
+            members,
+            neighbours,
         )
         figures, constraint = read_benchmark(benchmark, checked.areas), None
         if figures:
@@ -121,5 +137,5 @@ def _check_prior(prior: Any, data: PovertyData) -> Any:
         if {variance, share} <= set(prior or ()):
             raise InputError(f"Give a prior to {variance} or to {share}, not both.")
     if data.sample.weighted:
-        weighting.coefficient_prior(prior, len(data.terms))
+        weighting.coefficient_prior(prior, len(data.columns))
     return prior

@@ -5,7 +5,8 @@
     uᵢₖ    ~ N(0, r σᵢ²)                    a subarea's effect, if the formula has one
     g(yᵢⱼ) ~ N(xᵢⱼ'β + vᵢ + uᵢₖ, σᵢ²)       each household, in the survey or in the census
 
-The transform g is taken as known. An indicator is a function of one area's census incomes.
+Further terms of the formula add their effects to that mean. The transform g is taken as known. An
+indicator is a function of one area's census incomes.
 """
 
 from collections.abc import Callable
@@ -20,9 +21,11 @@ from sae_pymc._types import Array, Samples, Tensor
 from sae_pymc.hierarchy import priors, weighting
 from sae_pymc.hierarchy.conditioning import segment_sum
 from sae_pymc.hierarchy.distributions import PowerLaw
+from sae_pymc.hierarchy.effects.terms import linear_predictor
 from sae_pymc.hierarchy.transforms import Standardized, StandardizedLog
 from sae_pymc.models.poverty_map.data import PovertyData
-from sae_pymc.models.poverty_map.posterior import VARIANCE_CV_SCALE, Households, PovertyPosterior
+from sae_pymc.models.poverty_map.households import Households
+from sae_pymc.models.poverty_map.posterior import VARIANCE_CV_SCALE, PovertyPosterior
 from sae_pymc.numerics.weighting.second_stage import UNADJUSTED
 
 
@@ -30,36 +33,29 @@ def build(
     data: PovertyData, posterior: PovertyPosterior, prior: Any, simulate: Callable[[Samples], Array]
 ) -> None:
     """Add the hierarchy to the open ``pm.Model``. ``simulate`` turns a draw into indicators."""
-    sample, model = data.sample, pm.modelcontext(None)
-    # Under unequal weights these are the first stage of a pseudo-posterior.
+    sample = data.sample
+    # Under unequal weights, the coefficients and effects are a pseudo-posterior's first stage.
     stage = UNADJUSTED if sample.weighted else ""
-    coefficients = priors.coefficients(prior, data.terms, data.basis, stage)
+    coefficients = priors.coefficients(prior, data.columns, data.basis, stage)
     unit_variance = priors.positive(
         prior, "unit_variance", lambda name: PowerLaw(name, -1, data.rough.unit_variance)
     )
-    area_variance = add_component(prior, "area_variance", "intraclass_correlation", unit_variance)
+    effects = add_area_effects(data, prior, unit_variance, stage)
     variance = pt.full((sample.areas,), unit_variance)
     if posterior.unequal:
         variance = add_household_variances(prior, unit_variance)
-    effects = [add_area_effects(data, f"{stage}area_effect", area_variance)]
-    mean = pm.math.dot(sample.design, coefficients) + effects[0][sample.area]
-    sd = pt.sqrt(variance)[sample.area]
+    effects += data.terms.with_prefix(stage).build(prior)
+    if sample.subarea:
+        effects.append(add_subarea_effects(data, prior, unit_variance, variance, stage))
+
+    mean = linear_predictor(sample.predictor, coefficients, effects)
     scores = pm.Data("response", sample.scores)
-    if stem := sample.subarea:
-        ratio = add_component(prior, f"{stem}_variance", f"{stem}_correlation", unit_variance)
-        ratio /= unit_variance
-        if sample.weighted:
-            weigh_subareas(sample, scores - mean, variance[sample.cell_area], ratio)
-        model.add_coord(stem, data.subareas)
-        subarea_sd = pt.sqrt(ratio * variance[sample.cell_area])
-        name = f"{stage}{stem}_effect"
-        effects.append(pm.Normal(name, 0, subarea_sd, dims=stem, default_transform=Standardized()))
-        mean += effects[1][sample.cell]
-    pm.Normal("y", mean, sd, observed=scores)
+    pm.Normal("y", mean, pt.sqrt(variance)[sample.area], observed=scores)
+
     if posterior.second_stage is not None:
-        weighting.raise_to_power(scores, mean, sd, sample.power_in_cell)
+        add_weights(sample, scores, mean, variance, effects[-1])
         weighting.add_second_stage(posterior.second_stage, coefficients, effects)
-    add_indicators(sample, simulate)
+    add_indicators(data, simulate)
 
 
 def add_component(prior: Any, variance: str, correlation: str, unit_variance: Tensor) -> Tensor:
@@ -82,13 +78,41 @@ def add_household_variances(prior: Any, unit_variance: Tensor) -> Tensor:
     )
 
 
-def add_area_effects(data: PovertyData, name: str, area_variance: Tensor) -> Tensor:
+def add_area_effects(
+    data: PovertyData, prior: Any, unit_variance: Tensor, stage: str
+) -> list[Tensor]:
+    """v, unless a further term takes its place."""
     sample = data.sample
+    if not sample.has_area_effect:
+        return []
+    sd = pt.sqrt(add_component(prior, "area_variance", "intraclass_correlation", unit_variance))
     count = np.bincount(sample.area, sample.power, sample.areas)
     residuals = sample.power * (sample.scores - sample.design @ data.basis.centre)
     mean = np.bincount(sample.area, residuals, sample.areas) / np.maximum(count, 1)
     transform = Standardized(mean, count / data.rough.unit_variance)
-    return pm.Normal(name, 0, pt.sqrt(area_variance), dims="area", default_transform=transform)
+    return [pm.Normal(f"{stage}area_effect", 0, sd, dims="area", default_transform=transform)]
+
+
+def add_subarea_effects(
+    data: PovertyData, prior: Any, unit_variance: Tensor, variance: Tensor, stage: str
+) -> Tensor:
+    """u, with r times the ``variance`` of its area's households."""
+    stem = data.sample.subarea
+    own = add_component(prior, f"{stem}_variance", f"{stem}_correlation", unit_variance)
+    sd = pt.sqrt(own / unit_variance * variance[data.sample.cell_area])
+    pm.modelcontext(None).add_coord(stem, data.subareas)
+    return pm.Normal(f"{stage}{stem}_effect", 0, sd, dims=stem, default_transform=Standardized())
+
+
+def add_weights(
+    sample: Households, scores: Tensor, mean: Tensor, variance: Tensor, last: Tensor
+) -> None:
+    """Raise the likelihood to the survey's powers. ``last`` is the subareas' effect, if any."""
+    weighting.raise_to_power(scores, mean, pt.sqrt(variance)[sample.area], sample.power_in_cell)
+    if sample.subarea:
+        model = pm.modelcontext(None)
+        ratio = model[f"{sample.subarea}_variance"] / model["unit_variance"]
+        weigh_subareas(sample, scores - mean + last[sample.cell], variance[sample.cell_area], ratio)
 
 
 def weigh_subareas(sample: Households, residuals: Tensor, variance: Tensor, ratio: Tensor) -> None:
@@ -101,14 +125,12 @@ def weigh_subareas(sample: Households, residuals: Tensor, variance: Tensor, rati
     pm.Potential("subarea_weights", pt.sum((sample.cell_power - 1) * log_density))
 
 
-def add_indicators(sample: Households, simulate: Callable[[Samples], Array]) -> None:
+def add_indicators(data: PovertyData, simulate: Callable[[Samples], Array]) -> None:
     """``area_mean``, from one census. ``census_seed`` stands for all its households' errors."""
     model = pm.modelcontext(None)
     pm.Uniform("census_seed")
-    names = ["census_seed", "coefficients", "area_effect", "unit_variance", "household_variance"]
-    names += [f"{sample.subarea}_variance", f"{sample.subarea}_effect"]
-    names = [name for name in names if name in model.named_vars]
-    simulated = SimulatedCensus(simulate, names, (sample.areas, len(model.coords["category"])))
+    names = [name for name in ("census_seed", *data.effects.variables) if name in model.named_vars]
+    simulated = SimulatedCensus(simulate, names, (data.sample.areas, len(model.coords["category"])))
     pm.Deterministic("area_mean", simulated(*(model[x] for x in names)), dims=("area", "category"))
 
 

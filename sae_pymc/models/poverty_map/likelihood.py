@@ -1,6 +1,6 @@
 """The poverty map's likelihood, for leaving out a household or an area."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import sparse, special
 
 from sae_pymc._runtime.threads import map_blocks
 from sae_pymc._types import Array, IntArray, Samples
-from sae_pymc.models.poverty_map.posterior import Households, household_variance, subarea_ratio
+from sae_pymc.models.poverty_map.households import Households, household_variance, subarea_ratio
 from sae_pymc.models.poverty_map.transforms import InverseTransform
 from sae_pymc.numerics.likelihood import Likelihood, normal_log_density
 
@@ -35,6 +35,9 @@ class PovertyLikelihood(Likelihood):
 
     @cached_property
     def sample(self) -> Households:
+        return self.households()
+
+    def households(self) -> Households:
         cell_area = self.area[np.unique(self.cell, return_index=True)[1]]
         areas = int(self.area.max()) + 1
         return Households(
@@ -57,8 +60,9 @@ class PovertyLikelihood(Likelihood):
         σᵢ⁻², and the matrix that sums them by area."""
         sample = self.sample
         cells = np.flatnonzero(np.isin(sample.cell_area, areas))
-        mean, size = sample.cells.mean[cells], sample.cells.count[cells]
-        residual = mean[:, -1] - posterior["coefficients"] @ mean[:, :-1].T
+        others, size = sample.by_cell[cells], sample.cells.count[cells]
+        others = replace(others, effects=others.effects[1:])  # all but the areas' own
+        residual = sample.cells.mean[cells, -1] - others.at(posterior)
         precision = sample.cell_power[cells] / (subarea_ratio(posterior, self.subarea) + 1 / size)
         places = (np.arange(len(cells)), np.searchsorted(areas, sample.cell_area[cells]))
         return cells, residual, precision, sparse.csr_array((np.ones(len(cells)), places))
@@ -140,10 +144,7 @@ class PovertyLikelihood(Likelihood):
 
     def given_effects(self, posterior: Samples) -> tuple[Array, Array]:
         """The mean and variance of each household's score, as (draws, households)."""
-        mean = posterior["coefficients"] @ self.design.T + posterior["area_effect"][:, self.area]
-        if self.subarea:
-            mean += posterior[f"{self.subarea}_effect"][:, self.cell]
-        return mean, household_variance(posterior, self.area)
+        return self.sample.predictor.at(posterior), household_variance(posterior, self.area)
 
     def replicate(self, posterior: Samples, rng: np.random.Generator) -> Array:
         mean, variance = self.given_effects(posterior)

@@ -47,6 +47,7 @@ class Shortcut:
         return large & (
             self.indicators.codes.max() < len(AVERAGES)
             and len(census.lines) <= MOST_LINES
+            and not self.draws.effects.slopes
             and np.ptp(self.score_range) < _MOST_RANGE * np.sqrt(unit)
             and census.households[large].sum() * len(posterior["coefficients"]) > _LEAST_INCOMES
         )
@@ -54,7 +55,7 @@ class Shortcut:
     def fill(self, result: Array, candidates: Mask, report: Callable[[float], None]) -> Mask:
         """Write draws into ``result``. Returns the areas for which they are accurate."""
         census, count = self.census, len(candidates)
-        coefficients = self.draws.posterior["coefficients"]
+        coefficients = self.draws.coefficients
         sd = np.sqrt(self.draws.error_variance(np.arange(count)).mean(0))
         margin = _REACH * np.median(sd)
         binning = summary.Binning(
@@ -94,7 +95,7 @@ class Shortcut:
         area, predictor = drawn.cell_area[cell], design @ binning.coefficients
         starts = np.searchsorted(area, np.arange(len(areas) + 1))
         table, shapes = self._tables(drawn, predictor, binning.leverage(design), within.max())
-        centre, sd = predictor + drawn.area_effect.mean(0)[area], drawn.sd.mean(0)[area]
+        centre, sd = predictor + drawn.effect.mean(0)[drawn.place[cell]], drawn.sd.mean(0)[area]
         root, skewness = summary.noise_shape(shapes.nearest(line, centre, sd), nodes, starts)
         people = self.census.people[areas, None]
         bounds = np.array([each.bounds(self.back.floor) for each in self.indicators.each]).T
@@ -126,10 +127,10 @@ class Shortcut:
     ) -> list[summary.Tables]:
         """Both kinds of table, wide enough for every draw."""
         reach = _REACH * np.sqrt(leverage)
-        if drawn.cell_sd is not None:
-            reach += max(_REACH * drawn.cell_sd.max(), np.abs(drawn.own_effect).max(initial=0))
-        low = (predictor - reach).min() + drawn.area_effect.min()
-        high = (predictor + reach).max() + drawn.area_effect.max()
+        if (subareas := drawn.subareas) is not None:
+            reach += max(_REACH * subareas.sd.max(), np.abs(subareas.effect).max(initial=0))
+        low = (predictor - reach).min() + drawn.effect.min()
+        high = (predictor + reach).max() + drawn.effect.max()
         sds = (drawn.sd.min(), np.sqrt(drawn.sd.max() ** 2 + most_within))
         ranges = (self.back, self.census.lines, (low, high), sds, np.median(drawn.sd[0]))
         return map_threads(lambda index: summary.tables(*ranges, shape=bool(index)), 2)

@@ -15,7 +15,13 @@ import numpy as np
 from sae_pymc._runtime.threads import map_threads, split
 from sae_pymc._types import Array, IntArray, Mask, Samples
 from sae_pymc.models.poverty_map.census import Census, HouseholdRows
-from sae_pymc.models.poverty_map.census_draws import HOUSEHOLDS, AreaDraws, CensusDraws, stream
+from sae_pymc.models.poverty_map.census_draws import (
+    HOUSEHOLDS,
+    AreaDraws,
+    CensusDraws,
+    CensusEffects,
+    stream,
+)
 from sae_pymc.models.poverty_map.indicators import Indicators
 from sae_pymc.models.poverty_map.pieces import cluster, map_tasks
 from sae_pymc.models.poverty_map.sampling import households
@@ -36,8 +42,7 @@ class CensusSimulator:
     census: Census
     back: InverseTransform
     indicators: Indicators
-    subarea: str
-    sampled_cells: IntArray | None
+    effects: CensusEffects
     score_range: tuple[float, float]
 
     def simulate(self, posterior: Samples, report: Report = unreported) -> Array:
@@ -65,7 +70,7 @@ class CensusSimulator:
         return np.hstack([_simulate_batch(self.back, self.indicators, False, x) for x in tasks])
 
     def _draws(self, posterior: Samples) -> CensusDraws:
-        return CensusDraws(posterior, self.census.cell_area, self.subarea, self.sampled_cells)
+        return CensusDraws(posterior, self.effects)
 
     @cached_property
     def _whole_census(self) -> tuple[list[IntArray], list[HouseholdRows]]:
@@ -104,6 +109,9 @@ def _simulate_batch(
             rng = stream(seed, HOUSEHOLDS, int(drawn.cells[0]))
             rng.standard_normal(out=values[draw])
             rng.standard_normal(out=normals[draw])
+        for column, slopes, level in drawn.slopes:  # the kernel multiplies these values by the sd
+            of_cells = slopes[blocks[index]][:, level] / drawn.sd[blocks[index]][:, drawn.cell_area]
+            values += of_cells.take(rows.cell, 1) * design[column]
         result = households.simulate(
             design, rows.people, rows.line, rows.cell, starts, *drawn.block(blocks[index], normals),
             (back.start, back.step, back.values, back.floor), indicators.codes, indicators.shares,

@@ -1,6 +1,6 @@
 """The poverty map's two forms, its checks and its description."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from sae_pymc._types import Array, Samples
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy import priors
 from sae_pymc.hierarchy.description import Description, ExtraTable
+from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.frames import where
 from sae_pymc.models.poverty_map import checks, hierarchy
@@ -18,7 +19,9 @@ from sae_pymc.models.poverty_map.data import PovertyData, undefined_message
 from sae_pymc.models.poverty_map.likelihood import PovertyLikelihood
 from sae_pymc.models.poverty_map.posterior import VARIANCE_CV_SCALE, PovertyPosterior, Priors
 from sae_pymc.models.poverty_map.simulation import CensusSimulator
+from sae_pymc.models.poverty_map.terms_likelihood import PovertyTermsLikelihood
 from sae_pymc.models.poverty_map.transforms import Scale, matched_to_model
+from sae_pymc.numerics.latent.parameters import Parameters
 from sae_pymc.numerics.run import Draws, Route, Run
 
 CITATION = "Molina, Nandram and Rao (2014), Annals of Applied Statistics 8"
@@ -26,26 +29,21 @@ CITATION = "Molina, Nandram and Rao (2014), Annals of Applied Statistics 8"
 _PILOT_DRAWS = 400
 _MOST_PILOT_SCORES = 2_000_000
 # The chain's part of the progress bar; the rest is the census.
-_CHAIN_SHARE = 0.05
+_CHAIN_SHARE, _CHAIN_SHARE_WITH_TERMS = 0.05, 0.5
 
 
 def default_priors(data: PovertyData) -> dict[str, str]:
     """The priors in words. A variance may be given one in its correlation's place."""
-    words = {
-        "coefficients": "flat",
-        "unit_variance": "proportional to its inverse",
-        "intraclass_correlation": "uniform on (0, 1)",
-    }
-    if data.sample.subarea:
-        words[f"{data.sample.subarea}_correlation"] = "uniform on (0, 1)"
+    words = {"coefficients": "flat", "unit_variance": "proportional to its inverse"}
+    words |= dict.fromkeys(correlations(data).values(), "uniform on (0, 1)")
     if has_area_variances(data):
         words["variance_cv"] = f"half-normal with scale {VARIANCE_CV_SCALE}"
-    return words
+    return words | data.terms.default_priors
 
 
 def correlations(data: PovertyData) -> dict[str, str]:
-    """Each effect's variance, and the name of its share."""
-    names = {"area_variance": "intraclass_correlation"}
+    """The variances of the areas' and the subareas' effects, and the names of their shares."""
+    names = {"area_variance": "intraclass_correlation"} if data.sample.has_area_effect else {}
     stem = data.sample.subarea
     return names | {f"{stem}_variance": f"{stem}_correlation"} if stem else names
 
@@ -65,8 +63,15 @@ class PovertyMap(Specification):
 
     @cached_property
     def _array_priors(self) -> priors.ArrayPriors | None:
-        shares = correlations(self.data).values()
-        return priors.array_priors(self.prior, len(self.data.terms), shares)
+        data = self.data
+        if data.terms.parameters(self.prior) is None:
+            return None
+        own = {k: v for k, v in (self.prior or {}).items() if k not in data.terms.default_priors}
+        return priors.array_priors(own, len(data.columns), correlations(data).values())
+
+    @property
+    def random_terms(self) -> Terms:
+        return self.data.terms
 
     @cached_property
     def posterior(self) -> PovertyPosterior:
@@ -74,7 +79,11 @@ class PovertyMap(Specification):
         data, given = self.data, self._array_priors
         own = Priors() if given is None else Priors(given.coefficients, given.scalars)
         rough = (data.rough.unit_variance, data.rough.area_variance)
-        return PovertyPosterior(data.sample, data.basis, rough, has_area_variances(data), own)
+        each = data.terms.parameters(None if given is None else self.prior) or []
+        start = Parameters(each).start(data.rough.area_variance * data.terms.relative_scales**2)
+        return PovertyPosterior(
+            data.sample, data.basis, rough, has_area_variances(data), own, tuple(each), start
+        )
 
     @cached_property
     def _pilot(self) -> Samples:
@@ -95,8 +104,8 @@ class PovertyMap(Specification):
     def simulator(self) -> CensusSimulator:
         data, scores = self.data, self.data.scale.scores
         return CensusSimulator(
-            data.census, self._scale.back, data.indicators, data.sample.subarea,
-            data.sampled_cells, (scores.min(), scores.max()),
+            data.census, self._scale.back, data.indicators, data.effects,
+            (scores.min(), scores.max()),
         )  # fmt: skip
 
     @cached_property
@@ -110,10 +119,9 @@ class PovertyMap(Specification):
         return {} if self._array_priors is None else {"gibbs": self._gibbs}
 
     def _gibbs(self, run: Run) -> Draws:
-        drawn = self.posterior.draw(run)
-        values = self.simulator.simulate(
-            drawn, lambda done: run.report(_CHAIN_SHARE + (1 - _CHAIN_SHARE) * done)
-        )
+        share = _CHAIN_SHARE_WITH_TERMS if self.data.terms.each else _CHAIN_SHARE
+        drawn = self.posterior.draw(replace(run, report=lambda done: run.report(share * done)))
+        values = self.simulator.simulate(drawn, lambda done: run.report(share + (1 - share) * done))
         found = self._replace_undefined(values, run.rng)
         return Draws(drawn | {"area_mean": self._benchmarked(values, drawn)}, warnings=found)
 
@@ -158,6 +166,7 @@ class PovertyMap(Specification):
         effects = len(self.areas) + (
             len(self.data.sample.cell_area) if self.data.sample.subarea else 0
         )
+        effects += self.data.terms.values_per_draw
         return self.areas.direct.size + len(self.areas) + effects * (1 + self.data.sample.weighted)
 
     def likelihood(self) -> PovertyLikelihood:
@@ -165,10 +174,17 @@ class PovertyMap(Specification):
 
     def _likelihood_on(self, scale: Scale) -> PovertyLikelihood:
         sample, back = self.data.sample, scale.back
-        return PovertyLikelihood(
-            self.data.values, sample.area, sample.design, scale.scores, scale.log_slope,
-            sample.weights, sample.cell, sample.subarea, (back.start, back.step), back.values,
-            back.floor == 0,
+        plain = PovertyLikelihood(
+            observed=self.data.values, area=sample.area, design=sample.design, scores=scale.scores,
+            log_slope=scale.log_slope, weights=sample.weights, cell=sample.cell,
+            subarea=sample.subarea, back_grid=(back.start, back.step), back_values=back.values,
+            never_negative=back.floor == 0,
+        )  # fmt: skip
+        if not sample.further:
+            return plain
+        return PovertyTermsLikelihood(
+            **vars(plain), further=tuple(effect.as_dict() for effect in sample.further),
+            has_area_effect=sample.has_area_effect, unequal=has_area_variances(self.data),
         )  # fmt: skip
 
     @property
@@ -197,6 +213,7 @@ class PovertyMap(Specification):
         for variance, share in shares.items():
             if priors.chosen(self.prior, variance) is not None:
                 del words[share]
+        further = f"{data.terms.words} " if data.terms.each else ""
         subarea = f" and its {sample.subarea}'s" if sample.subarea else ""
         variance = " with a variance for each area" if has_area_variances(data) else ""
         return Description(
@@ -206,10 +223,10 @@ class PovertyMap(Specification):
             summary=(
                 f"On {data.scale.words}, each household's value is a regression on its "
                 f"covariates, plus its area's normal effect{subarea}, plus normal error{variance}. "
-                f"The indicators come from simulating the census's "
+                f"{further}The indicators come from simulating the census's "
                 f"{data.census.households.sum():,.0f} households."
             ),
-            citation=CITATION,
+            citation="; ".join([CITATION, *data.terms.citations]),
             priors=priors.in_words(self.prior, words),
             parameters=parameters,
             notes=self._notes(),

@@ -72,7 +72,7 @@ class RobustGivenFigures(AreaLevelGivenFigures, MixtureGivenFigures):
         gap, gap_variance, weight = self.own_gaps(posterior, areas)
         gap = gap + weight * (own.mean - own.prior_mean)
         others = np.maximum(gap_variance - weight**2 * own.variance, _LEAST_VARIANCE)
-        residual = self.unbenchmarked.response[rows] - own.prior_mean
+        residual = self.unbenchmarked.response(rows) - own.prior_mean
         drawn = self.unbenchmarked.scale.forward(posterior["area_mean"][:, areas])
         reach = np.abs(drawn - own.prior_mean).max()
         prior = components(self._parameters(posterior), residual, sampling_variance, reach)

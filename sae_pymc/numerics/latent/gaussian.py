@@ -18,6 +18,7 @@ from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.gaussian.whitening import Basis
 from sae_pymc.numerics.latent.errors import Errors
 from sae_pymc.numerics.latent.field import Field
+from sae_pymc.numerics.latent.information import AreaVariances, Information
 from sae_pymc.numerics.latent.predictor import Predictor
 from sae_pymc.numerics.latent.targets import Combinations
 from sae_pymc.numerics.sparse.system import Conditional, LinearMap
@@ -34,9 +35,13 @@ class Observations:
     predictor: Predictor
     response: Array
     errors: Errors
+    variances: AreaVariances | None = None
 
     def __getitem__(self, rows: IntArray) -> "Observations":
-        return Observations(self.predictor[rows], self.response[rows], self.errors.of(rows))
+        variances = None if self.variances is None else self.variances[rows]
+        return Observations(
+            self.predictor[rows], self.response[rows], self.errors.of(rows), variances
+        )
 
 
 class GaussianField:
@@ -82,8 +87,9 @@ class GaussianField:
         whitening = observations.errors.whitening
         rows = whitening @ field.matrix
         residual = whitening @ (observations.response - predictor.design @ basis.centre)
-        self._squares, of_data = residual @ residual, rows.T @ rows
-        self._data_score, self._prior_score = rows.T @ residual, np.zeros(field.size)
+        self._data = Information(field, rows, residual[:, None], observations.variances)
+        self._squares, of_data = residual @ residual, self._data.summand
+        self._contrast_score, self._prior_score = np.zeros((2, field.size))
         of_prior, self._prior_squares = sparse.coo_array((field.size, field.size)), 0.0
         if coefficient_prior is not None:
             mean, sd = coefficient_prior
@@ -93,7 +99,7 @@ class GaussianField:
             self._prior_score[self._coefficients], self._prior_squares = scaled.T @ gap, gap @ gap
         if contrasts is not None:
             own = slice(self._coefficients.stop, field.size)
-            matrix, self._data_score[own] = self._over_x(contrasts)
+            matrix, self._contrast_score[own] = self._over_x(contrasts)
             cross = sparse.vstack([sparse.csr_array((own.start, field.size)), matrix])
             of_data += field.placed(sparse.diags_array(contrasts.noise_variance), own)
             of_data -= cross + cross.T
@@ -110,6 +116,7 @@ class GaussianField:
             noisy_figures=bool(self._figure_noise.all()),
             last=added,
             links=abs(self._with_figures).T @ abs(self._with_figures) if self._linked else None,
+            **self._data.options,
         )
 
     def _over_x(self, rows: Combinations) -> tuple[sparse.csr_array, Array]:
@@ -134,15 +141,24 @@ class GaussianField:
         of_noise = sparse.diags_array(-self.noise_variance) @ self.constraint.matrix[kept].T
         return matrix[kept], sparse.hstack([self.target, of_noise], format="csr")
 
-    def given(self, values: Array, unit: Array | None = None) -> Conditional:
-        """The distribution of x, but for a factor σ² in its covariance."""
+    def given(
+        self, values: Array, unit: Array | None = None, precision: Array | None = None
+    ) -> Conditional:
+        """The distribution of x, but for a factor σ² in its covariance.
+
+        ``precision`` is that of any `AreaVariances`. `residual_squares` and `log_determinants` are
+        then right only up to a term that depends on it and on σ².
+        """
         scale = np.ones((1, 1)) if unit is None else unit[:, None]
         own = np.broadcast_to(scale ** np.arange(2), (len(values), 2))
+        multipliers = self.field.multipliers(values) * scale
         factor = self.system.factorize(
-            np.hstack([self.field.multipliers(values) * scale, own]),
-            figure_variance=self._figure_error / scale + self._figure_noise,
+            np.hstack([multipliers, own]),
+            self._data.weights(multipliers, precision),
+            self._figure_error / scale + self._figure_noise,
         )
-        return factor.given(self._data_score + scale * self._prior_score, self._figures)
+        score = self._data.score(np.ones((1, 1)), precision) + self._contrast_score
+        return factor.given(score + scale * self._prior_score, self._figures)
 
     def residual_squares(self, given: Conditional, unit: Array | None = None) -> Array:
         """y'Ky in equation 2.8 of Datta and Ghosh (1991)."""

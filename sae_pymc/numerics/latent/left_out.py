@@ -19,6 +19,7 @@ from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.numerics.gaussian.whitening import triangular_factor
 from sae_pymc.numerics.latent.field import Field
 from sae_pymc.numerics.latent.gaussian import Observations
+from sae_pymc.numerics.latent.information import Information
 from sae_pymc.numerics.latent.targets import Combinations
 from sae_pymc.numerics.likelihood import membership
 from sae_pymc.numerics.sparse.system import Conditional, System
@@ -64,10 +65,10 @@ class GivenCoefficients:
         predictor, whitening = observations.predictor, observations.errors.whitening
         self.field = Field(predictor.effects)
         self.matrix, self._figure_rows = self.field.matrix, None
-        self._of_effects = sparse.csr_array(whitening @ self.matrix)
         # Times (1, coefficients), these columns give the whitened residuals.
         self.columns = whitening @ np.column_stack([observations.response, -predictor.design])
-        self._scores = (self._of_effects.T @ self.columns).T
+        rows = sparse.csr_array(whitening @ self.matrix)
+        self._data = Information(self.field, rows, self.columns, observations.variances)
         if figures is not None:
             nothing = np.empty((len(figures.gaps.offset), 0))
             self._figure_rows = self.field.combination(figures.gaps.of_levels, nothing)
@@ -80,8 +81,15 @@ class GivenCoefficients:
     def system(self, linked: sparse.csr_array | None = None) -> System:
         """One whose inverse has the entries for each pair in a row of ``linked``."""
         links = None if linked is None else abs(linked).T @ abs(linked)
-        products = self._of_effects.T @ self._of_effects
-        return self.field.system([products], figures=self._figure_rows, links=links)
+        return self.field.system(
+            [self._data.summand], figures=self._figure_rows, links=links, **self._data.options
+        )
+
+    def precision(self, posterior: Samples, at: slice, rows: slice | IntArray) -> Array | float:
+        """σ² over some rows' own `AreaVariances`, as (draws, rows). Without those, 1."""
+        if (variances := self.observations.variances) is None:
+            return 1.0
+        return variances.precision(posterior, at)[:, variances.of_rows[rows]]
 
     def values(self, posterior: Samples, at: slice) -> tuple[Array, Array, Array]:
         """The effects' parameters, σ² as a column, and (1, coefficients), in some draws."""
@@ -93,13 +101,16 @@ class GivenCoefficients:
 
     def given(self, system: System, posterior: Samples, at: slice) -> Conditional:
         values, unit, coefficients = self.values(posterior, at)
-        multipliers = np.hstack([self.field.multipliers(values) * unit, np.ones_like(unit)])
-        score = coefficients @ self._scores
+        variances, multipliers = self.observations.variances, self.field.multipliers(values) * unit
+        precision = None if variances is None else variances.precision(posterior, at)
+        score = self._data.score(coefficients, precision)
+        weights = self._data.weights(multipliers, precision)
+        multipliers = np.hstack([multipliers, np.ones_like(unit)])
         if self.figures is None:
-            return system.factorize(multipliers).given(score)
+            return system.factorize(multipliers, weights).given(score)
         gaps = self.figures.gaps
         variance = gaps.noise_variance + self.figures.error_variance / unit
-        factor = system.factorize(multipliers, figure_variance=variance)
+        factor = system.factorize(multipliers, weights, variance)
         return factor.given(score, -gaps.offset - coefficients[:, 1:] @ gaps.design.T)
 
     def each_block(
@@ -121,13 +132,15 @@ class GivenCoefficients:
 
     def log_evidence(self, posterior: Samples) -> Array:
         """The log density of the observations, up to a constant that they do not change."""
-        triangle, count = triangular_factor(self.columns), len(self.columns)
+        count, alike = len(self.columns), self.observations.variances is None
+        rows = triangular_factor(self.columns) if alike else self.columns
 
         def deviance(at: slice, given: Conditional) -> Array:
             _, unit, coefficients = self.values(posterior, at)
-            squares = np.sum((coefficients @ triangle.T) ** 2, axis=1) - given.squares()
-            of_errors = squares / unit[:, 0] + count * np.log(2 * np.pi * unit[:, 0])
-            return of_errors + given.factor.log_determinant
+            precision = self.precision(posterior, at, slice(None))
+            by_row = precision * (coefficients @ rows.T) ** 2 / unit - np.log(precision)
+            of_errors = by_row.sum(1) + count * np.log(2 * np.pi * unit[:, 0])
+            return of_errors - given.squares() / unit[:, 0] + given.factor.log_determinant
 
         total = self.each_block(self.system(), posterior, deviance)
         return -(total + self.observations.errors.log_determinant) / 2
@@ -181,9 +194,10 @@ class OneOut:
             moments = self._moments(posterior, self._matrix[kinds])
         mean, variance = moments[:, 0].take(column, 1), moments[:, 1].take(column, 1)
         _, unit, coefficients = self._model.values(posterior, slice(None))
-        unexplained = 1 - self._precision[rows] * variance
+        precision = self._precision[rows] * self._model.precision(posterior, slice(None), rows)
+        unexplained = 1 - precision * variance
         residual = coefficients @ self._columns[rows].T - mean
-        return residual / unexplained, unit / self._precision[rows], unit * variance / unexplained
+        return residual / unexplained, unit / precision, unit * variance / unexplained
 
     def _moments(self, posterior: Samples, matrix: sparse.csr_array) -> Array:
         """Each row's mean given all the data, and its variance over σ², as (draws, 2, rows)."""
@@ -206,14 +220,21 @@ class GroupsOut:
         self._membership = sparse.csr_array(membership(group).T)
         self._touched = sparse.csr_array(self._membership @ abs(self._model.rows))
         self._touched.sort_indices()
+        self._first = np.unique(group, return_index=True)[1]
 
     def __call__(self, posterior: Samples) -> Array:
         """The log densities, as (draws, groups)."""
         pattern, ties = self._model.system().pattern, self._observations.errors.whitening.tocoo()
-        if np.any(self._group[ties.row] != self._group[ties.col]):
+        variances, is_split = (
+            self._observations.variances,
+            self._group[ties.row] != self._group[ties.col],
+        )
+        if is_split.any() or (
+            variances and np.any(variances.of_rows != variances.of_rows[self._first][self._group])
+        ):
             return self.by_refitting(posterior)
         disjoint = np.bincount(self._touched.indices).max(initial=0) <= 1
-        if disjoint and self._model.field.is_independent and self._figures is None:
+        if disjoint and self._model.field.is_independent and not (self._figures or variances):
             return self.each_alone(posterior)
         by_blocks = np.sum(np.diff(self._touched.indptr) ** 3.0)
         by_refitting = self._touched.shape[0] * (pattern.operations + 10 * pattern.entries)
@@ -281,12 +302,16 @@ class GroupsOut:
         def deviance(at: slice, given: Conditional) -> Array:
             _, unit, coefficients = model.values(posterior, at)
             residual = coefficients @ model.columns.T - given.solution() @ model.rows.T
-            total, count = self._of_errors(residual, unit), len(unit)
+            precision = model.precision(posterior, at, self._first)
+            precision = np.broadcast_to(precision, (len(unit), len(self._first)))
+            total, count = self._of_errors(residual, unit / precision), len(unit)
             for (index, _, triangle, project), own in zip(self._shapes, places, strict=True):
                 groups, rank, size = triangle.shape
                 covariance = given.factor.covariances(own).reshape(count, groups, size, size)
-                root = np.linalg.cholesky(np.eye(rank) - triangle @ covariance @ triangle.mT)
-                spanned = (residual @ project.T / unit**0.5).reshape(count, groups, rank)
+                explained = triangle @ covariance @ triangle.mT * precision[:, index, None, None]
+                root = np.linalg.cholesky(np.eye(rank) - explained)
+                spanned = (residual @ project.T).reshape(count, groups, rank)
+                spanned *= np.sqrt(precision / unit)[:, index, None]
                 solved = _forward(root, spanned)
                 log_pivots = np.log(root.diagonal(axis1=2, axis2=3))
                 total[:, index] += np.sum(solved**2 - spanned**2 - 2 * log_pivots, axis=2)

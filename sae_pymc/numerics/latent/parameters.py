@@ -59,5 +59,5 @@ class Parameters:
 
         Bounded parameters are in the middle.
         """
-        bounded = np.array([parameter.is_bounded for parameter in self.each])
+        bounded = np.array([parameter.is_bounded for parameter in self.each], bool)
         return np.where(bounded, 0.0, np.log(variance / max(1, np.sum(~bounded))))

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.numerics.latent.predictor import Effect, Predictor
+from sae_pymc.numerics.likelihood import membership
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,3 +82,31 @@ class Powers:
         if self.cluster:
             factor = factor + self.cluster_terms(self.ratio(variances)).sum(1)
         return factor
+
+    def group_factor(self, variances: Samples, group: IntArray) -> Array:
+        """Each group's part of `log_factor`, with its constant and without the power of σ²."""
+        power = self.of_units
+        constant = (1 - power) * np.log(2 * np.pi * self.relative_variance) - np.log(power)
+        factor = np.bincount(group, constant) / 2
+        if not self.cluster:
+            return factor
+        # A cluster's term goes only with the whole cluster.
+        present = membership(self.level).T @ membership(group) > 0
+        whole = present.multiply(present.sum(axis=1)[:, None] == 1).astype(float)
+        return factor + self.cluster_terms(self.ratio(variances)) @ whole
+
+    def variance_of_one_unit(
+        self, equivalent: Array, unit: Array, variances: Samples, rows: slice
+    ) -> Array:
+        """That of a left-out unit's error of prediction, from the ``equivalent`` model's.
+
+        That model divides the unit's own variance, and its cluster's, by their powers.
+        """
+        power, relative = self.of_units[rows], self.relative_variance[rows]
+        added = relative * (1 / power - 1)
+        if self.cluster:
+            level = self.level[rows]
+            ratio, of_cluster = self.ratio(variances)[:, None], self.of_clusters[level]
+            others = np.maximum(self.information[level] - power / relative / of_cluster, 0)
+            added = added + ratio / (1 + ratio * others) * (1 / of_cluster - 1)
+        return np.maximum(equivalent - unit * added, unit * relative)

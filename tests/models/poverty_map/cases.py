@@ -20,7 +20,26 @@ def country(sizes=(60,) * 12, sampled=14, seed=0, sd=0.5, clusters=5):
     return {"data": survey.assign(weight=weight), "population": census}
 
 
+# A row of areas and an island, under both of the spellings that the contract tries.
+PAIRS = pd.DataFrame([(i, i + 1) for i in range(10)])
+PAIRS = pd.concat([PAIRS.astype(str), "area " + PAIRS.astype(str)]).set_axis(["a", "b"], axis=1)
+WITH_TERMS = {
+    "formula": "income ~ x + bym2(area) + (1 | region) + (1 | cluster)",
+    "area": "area",
+    "indicators": ["mean"],
+    "transform": "log",
+    "weights": "weight",
+    "neighbours": PAIRS,
+}
 CASES = [
+    Case(
+        "poverty_map_terms",
+        "poverty_map",
+        country,
+        WITH_TERMS,
+        sampling={"target_accept": 0.95},
+        scored_when_benchmarked=False,
+    ),
     Case(
         "poverty_map",
         "poverty_map",

@@ -68,7 +68,9 @@ def _prior(data: Statistics, which: int, value: float, odds: float) -> float:
 @kernel
 def _joint_prior(data: Statistics, logs: Array) -> float:
     unit, area, ratio, cv = np.exp(logs)
-    total = _prior(data, UNIT, unit, 0.0) + _prior(data, AREA, area, area / unit)
+    total = _prior(data, UNIT, unit, 0.0)
+    if data.free[AREA]:
+        total += _prior(data, AREA, area, area / unit)
     if data.free[RATIO]:
         total += _prior(data, RATIO, ratio * unit, ratio)
     if data.free[CV]:
@@ -242,3 +244,30 @@ def _draw_variances(data: Statistics, state: _State, rng: np.random.Generator) -
     for area, count in enumerate(data.area_size):
         rate = (shape - 1) * unit + state.squares[area] / 2
         state.variance[area] = rate / rng.standard_gamma(shape + count / 2)
+
+
+@kernel
+def joint_priors(data: Statistics, logs: Array) -> Array:
+    """The log prior density of each row of ``logs``."""
+    result = np.empty(len(logs))
+    for row in range(len(logs)):
+        result[row] = _joint_prior(data, logs[row])
+    return result
+
+
+@kernel
+def update_variances(
+    data: Statistics,
+    logs: Array,
+    squares: Array,
+    variance: Array,
+    jump: Array,
+    rng: np.random.Generator,
+) -> None:
+    """The end of a sweep for several chains, given the squares that their effects leave."""
+    unused = np.empty(0)
+    for row in range(len(logs)):
+        state = _State(logs[row], variance[row], unused, unused, unused, squares[row])
+        _slice(data, state, UNIT, jump, rng)
+        _slice(data, state, CV, jump, rng)
+        _draw_variances(data, state, rng)
