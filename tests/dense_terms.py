@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.interpolate import CubicSpline
 from scipy.sparse.csgraph import connected_components
 
 PAIRS = pd.DataFrame(
@@ -51,6 +52,28 @@ def walk(order, step, observed):
     return covariance[np.ix_(step, step)] / np.exp(np.log(np.diag(covariance)[span]).mean())
 
 
+def spline(x, sampled, count=None):
+    """Interpolate values at the knots whose precision is ∫ f''², and take out the sample's line."""
+    distinct = np.unique(sampled)
+    count = count or min(10, len(distinct))
+    knots = np.quantile(distinct, np.linspace(0, 1, count))
+    through = CubicSpline(knots, np.eye(count), bc_type="natural")
+    half = np.diff(knots) / 2
+    nodes = np.concatenate([knots[:-1] + half * (1 + side / np.sqrt(3)) for side in (-1, 1)])
+    penalty = through(nodes, 2).T * np.tile(half, 2) @ through(nodes, 2)  # Gauss's rule is exact
+    line = np.linalg.lstsq(np.vander(distinct, 2), through(distinct), rcond=None)[0]
+    inverse = np.linalg.pinv(penalty, hermitian=True, rcond=1e-11)
+
+    def among(at):
+        inside = np.clip(at, knots[0], knots[-1])
+        values = through(inside) + (at - inside)[:, None] * through(inside, 1)
+        values -= np.vander(at, 2) @ line
+        return values @ inverse @ values.T
+
+    sizes = np.linalg.eigvalsh(among(distinct) / len(distinct))[2 - count :]
+    return among(x) / np.exp(np.log(sizes).mean())
+
+
 def covariance(term, frame, observed, variance, other=None, pairs=PAIRS):
     """Between the rows of ``frame``. ``other`` is the term's share or autocorrelation."""
 
@@ -63,6 +86,9 @@ def covariance(term, frame, observed, variance, other=None, pairs=PAIRS):
     if term.kind == "independent":
         slope = np.ones(len(frame)) if term.slope is None else frame[term.slope].to_numpy()
         return variance * same(term.groups) * np.outer(slope, slope)
+    if term.kind == "s":
+        x = frame[term.covariate].to_numpy(float)
+        return variance * spline(x, x[np.asarray(observed)], term.knots)
     if term.kind in ("bym2", "sar"):
         level, labels = pd.factorize(frame[term.groups[0]])
         links, identity = adjacency(labels, pairs), np.eye(len(labels))

@@ -43,7 +43,7 @@ _LINEAR = ("I", "center", "scale")
 FUNCTIONS = (*_MATHEMATICS, "logit", *_LINEAR, "poly", "bs", "cr", "C", "Treatment", "Sum")
 _FROM_R = {
     **dict.fromkeys(("factor", "as_factor", "ordered", "as_character"), "C({})"),
-    **dict.fromkeys(("ns", "s"), "bs({}, df=4)"),
+    "ns": "cr({}, df=4, constraints='center')",
     "ln": "log({})",
     "qlogis": "logit({})",
     "as_numeric": "{}",
@@ -119,8 +119,9 @@ def parse_formula(text: str, columns: Iterable[object], what: str = "data") -> F
             )
         if has_random_term(right):
             raise InputError(
-                "This model takes no random terms such as (1 | group) or bym2(area). Those need "
-                "sae.fay_herriot, sae.mixed_model, sae.binomial or sae.poisson."
+                "This model takes no random terms such as (1 | group), bym2(area) or s(x). Those "
+                "need sae.fay_herriot, sae.mixed_model, sae.binomial, sae.poisson or "
+                "sae.poverty_map."
             )
         formula = Formula(text, response, aliases, formulaic.Formula(aliased))
         trees = [tree for term in formula.terms for tree in formula.trees(term)]

@@ -1,4 +1,4 @@
-"""The random terms of a formula: ``(1 | g)``, and those over space and time such as ``bym2(g)``."""
+"""The random terms of a formula: ``(1 | g)``, and calls such as ``bym2(g)`` and ``s(x)``."""
 
 import re
 from collections.abc import Sequence
@@ -27,6 +27,7 @@ SYNTAX = {
     "rw1": Syntax("time", "rw1(t)"),
     "rw2": Syntax("time", "rw2(t)"),
     "ar1": Syntax("time", "ar1(t) or ar1(t, by=g)", ("by",)),
+    "s": Syntax("covariate", "s(x) or s(x, k=10)", ("k",)),
 }
 
 _FORMS = "Write (1 | g), (1 | g:h), (1 | g/h) or (0 + x | g), where g, h and x are columns."
@@ -46,6 +47,8 @@ class RandomTerm:
         A column that multiplies the effects.
     name
         The user's own name for the term.
+    covariate, knots
+        The column of which the term is a smooth function, and the user's ``k``.
     """
 
     groups: tuple[str, ...]
@@ -53,6 +56,8 @@ class RandomTerm:
     kind: str = INDEPENDENT
     name: str | None = None
     by: tuple[str, ...] = ()
+    covariate: str | None = None
+    knots: int | None = None
 
     def __str__(self) -> str:
         if self.kind == INDEPENDENT:
@@ -61,6 +66,8 @@ class RandomTerm:
         arguments = [":".join(self.over)]
         if self.by:
             arguments.append(f"by={':'.join(self.by)}")
+        if self.knots is not None:
+            arguments.append(f"k={self.knots}")
         if self.name is not None:
             arguments.append(f'name="{self.name}"')
         return f"{self.kind}({', '.join(arguments)})"
@@ -72,12 +79,14 @@ class RandomTerm:
 
     @property
     def over(self) -> tuple[str, ...]:
+        if self.covariate is not None:
+            return (self.covariate,)
         return self.groups[: len(self.groups) - len(self.by)]
 
     @property
     def columns(self) -> tuple[str, ...]:
         """All that it uses."""
-        return self.groups if self.slope is None else (*self.groups, self.slope)
+        return (*self.groups, *(name for name in (self.slope, self.covariate) if name is not None))
 
     @property
     def nonlinear_in(self) -> tuple[str, ...]:
@@ -122,7 +131,8 @@ def split_formula(formula: str) -> tuple[str, list[RandomTerm]]:
 def split_terms(formula: str) -> tuple[str, list[RandomTerm]]:
     """The formula without its random terms, and those terms in the order written.
 
-    A formula that has none, or is no formula, comes back as it is.
+    A formula that has none, or is no formula, comes back as it is. A curve leaves its straight line
+    to the regression, so its covariate stays in the formula.
     """
     if not isinstance(formula, str) or len(sides := _split(formula, "~")) != 2:
         return formula, []
@@ -135,6 +145,7 @@ def split_terms(formula: str) -> tuple[str, list[RandomTerm]]:
             terms += _parse(head)
         elif alone and _CALL.match(head) and re.fullmatch(r"\w+\s*\([^()]*\)", _unquoted(head)):
             terms.append(_parse_call(head))
+            fixed += [f"`{name}`" for name in terms[-1].nonlinear_in]
         elif call := _CALL.search(_unquoted(piece)):
             raise InputError(
                 f"Cannot read '{piece}' in the formula. Add {SYNTAX[call[1]].usage} with '+' as a "
@@ -246,4 +257,9 @@ def _parse_call(term: str) -> RandomTerm:
     name = options["name"].strip("'\"") if "name" in options else None
     if name is not None and not name.isidentifier():
         raise InputError(f"The name in {term} must be one word, of letters, digits and '_'.")
-    return RandomTerm(groups, None, kind, name, groups[1:])
+    if SYNTAX[kind].role != "covariate":
+        return RandomTerm(groups, None, kind, name, groups[1:])
+    if not options.get("k", "0").isdecimal():
+        raise InputError(f"In {term}, k counts the knots, and must be a whole number.")
+    knots = int(options["k"]) if "k" in options else None
+    return RandomTerm((), None, kind, name, covariate=groups[0], knots=knots)

@@ -61,8 +61,10 @@ def package(model: pm.Model, draws: Draws, chains: int, method: str, seed: int |
         [*specification.warnings(), *draws.warnings],
         specification.no_comparison(),
     )
+    curves = {}
     if (terms := specification.random_terms) is not None:
         found[:0] = terms.warnings
+        curves = {name: curve for term in terms.each for name, curve in term.curves.items()}
     parameters = [name for name in description.parameters if name in draws.variables]
     columns, likelihood = dict(draws.columns), None
     variables, dims = dict(draws.variables), dict(model.named_vars_to_dims)
@@ -108,6 +110,7 @@ def package(model: pm.Model, draws: Draws, chains: int, method: str, seed: int |
         likelihood=likelihood,
         no_comparison=no_comparison,
         versions=dict(_versions()),
+        curves=curves,
     )
     if not changed:
         record = _with_free_variables(record, model, specification)

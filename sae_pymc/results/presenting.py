@@ -137,6 +137,33 @@ class Presenting(Publishing):
         table, part = self._table(where, category, areas, level=level)
         return series.lines(table, part, over, level, ax)
 
+    def plot_curve(
+        self, covariate: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the fitted curve of a term ``s(x)``, with its pointwise interval.
+
+        The curve is on the model's scale, such as the log odds. It averages zero over the sample's
+        distinct values of x.
+
+        Parameters
+        ----------
+        covariate : str, optional
+            The x of the term; by default that of the first.
+        level, ax
+            As in `plot_estimates`.
+
+        Examples
+        --------
+        >>> schools = sae.datasets.california_population()
+        >>> sample = schools.sample(500, random_state=1)
+        >>> model = sae.mixed_model("api00 ~ s(ell) + (1 | cname)", sample, area="cname",
+        ...                         population=schools)
+        >>> ax = sae.fit(model, seed=1).plot_curve("ell")
+        """
+        from sae_pymc.results.plotting import curves
+
+        return curves.curve(self._record, covariate, level, ax)
+
     def plot_shrinkage(
         self, *, category: Any = None, ax: Axes | None = None, where: Where = None
     ) -> Axes:

@@ -1,6 +1,7 @@
 """Everything that a fit holds. Tables, plots, reports and saved files are made from this alone."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import xarray as xr
 
@@ -46,6 +47,9 @@ class Record:
         The dimensions of each of those variables, and the labels of any that ``posterior`` lacks.
     tables
         The model's own checks.
+    curves
+        For the covariate of each ``s(x)``: a grid ``x``, the centred ``line`` that its coefficient
+        multiplies, the ``columns`` that the posterior's ``variable`` multiplies, and the ``knots``.
     """
 
     description: Description
@@ -65,6 +69,7 @@ class Record:
     free_dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
     free_coords: dict[str, Array] = field(default_factory=dict)
     tables: tuple[ExtraTable, ...] = ()
+    curves: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @property
     def samples(self) -> dict[str, Array]:

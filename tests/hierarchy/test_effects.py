@@ -22,6 +22,8 @@ TERMS = {
     "rw2(year)": [],
     "ar1(year)": [0.8],
     "ar1(year, by=area)": [-0.5],
+    "s(x)": [],
+    "s(year, k=4)": [],
 }
 
 

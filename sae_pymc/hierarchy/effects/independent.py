@@ -19,6 +19,10 @@ from sae_pymc.inputs.random_terms import RandomTerm
 from sae_pymc.numerics.latent.structures import Independent
 
 
+def as_name(words: Sequence[str]) -> str:
+    return "".join(c if c.isalnum() else "_" for c in "_".join(words))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class IndependentTerm(Term):
     words = "an independent effect for each level"
@@ -30,7 +34,7 @@ class IndependentTerm(Term):
         else:
             words = ["domain"] if set(call.groups) == set(area) else list(call.groups)
         words += [] if call.slope is None else [call.slope, "slope"]
-        return "".join(c if c.isalnum() else "_" for c in "_".join(words))
+        return as_name(words)
 
     @classmethod
     def reader_for(cls, call: RandomTerm, sample: pd.DataFrame) -> Reader | None:

@@ -161,6 +161,11 @@ class Term(ABC):
         """Covariates that the term leaves to the regression, with a value for each cell."""
         return {}
 
+    @property
+    def curves(self) -> dict[str, dict[str, Any]]:
+        """What a fit keeps to draw the term as a function of a covariate. See `Record.curves`."""
+        return {}
+
     def matrix(self, rows: Rows) -> sparse.csr_array:
         """Z, as (rows, effects)."""
         return self.in_cells(None if self.reader is None else rows.read(self.reader), rows.cell)

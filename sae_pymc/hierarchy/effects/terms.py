@@ -14,6 +14,7 @@ from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.conditioning import sparse_times
 from sae_pymc.hierarchy.effects.independent import IndependentTerm
 from sae_pymc.hierarchy.effects.priors import EffectPrior
+from sae_pymc.hierarchy.effects.smooth import SmoothTerm
 from sae_pymc.hierarchy.effects.spatial import Bym2Term, SarTerm, SpatialTerm
 from sae_pymc.hierarchy.effects.temporal import Ar1Term, Walk1Term, Walk2Term
 from sae_pymc.hierarchy.effects.term import BOUNDS, Rows, Term
@@ -30,6 +31,7 @@ TERMS: dict[str, type[Term]] = {
     "rw1": Walk1Term,
     "rw2": Walk2Term,
     "ar1": Ar1Term,
+    "s": SmoothTerm,
 }
 _RESERVED = ("unit", "intraclass")
 
