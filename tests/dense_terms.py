@@ -75,7 +75,7 @@ def spline(x, sampled, count=None):
 
 
 def covariance(term, frame, observed, variance, other=None, pairs=PAIRS):
-    """Between the rows of ``frame``. ``other`` is the term's share or autocorrelation."""
+    """Between the rows of ``frame``. ``other`` is the term's second parameter."""
 
     def same(columns):
         equal = np.ones((len(frame), len(frame)))
@@ -90,19 +90,23 @@ def covariance(term, frame, observed, variance, other=None, pairs=PAIRS):
         x = frame[term.covariate].to_numpy(float)
         return variance * spline(x, x[np.asarray(observed)], term.knots)
     if term.kind in ("bym2", "sar"):
-        level, labels = pd.factorize(frame[term.groups[0]])
+        level, labels = pd.factorize(frame[term.over[-1]])
         links, identity = adjacency(labels, pairs), np.eye(len(labels))
         if term.kind == "bym2":
             among = other * besag(links) + (1 - other) * identity
         else:
             root = np.linalg.inv(identity - other * links / np.maximum(links.sum(1), 1)[:, None])
             among = root @ root.T
-        return variance * among[np.ix_(level, level)]
+        return variance * among[np.ix_(level, level)] * same(term.by)
     time = frame[term.groups[0]].to_numpy()
     step = (time - time.min()) // np.gcd.reduce(time - time.min())
     if term.kind == "ar1":
         return variance * other ** np.abs(step[:, None] - step) * same(term.groups[1:])
-    return variance * walk(int(term.kind[-1]), step, np.asarray(observed))
+    among = variance * walk(int(term.kind[-1]), step, np.asarray(observed))
+    if term.kind == "rw2" and term.by:
+        span = np.arange(step[np.asarray(observed)].min(), step[np.asarray(observed)].max() + 1)
+        among += other * np.outer(*[(step - span.mean()) / span.std()] * 2)
+    return among * same(term.by)
 
 
 def total_covariance(parts, values, frame, observed):

@@ -115,7 +115,8 @@ class OpenJob:
         if job.size is not None:
             given["size"] = job.size
         if self.spatial.neighbours is not None:
-            given["neighbours"] = sae.neighbours(self.spatial.neighbours, on=self._neighbours_on())
+            on = self._neighbours_on(given.get("formula", ""))
+            given["neighbours"] = sae.neighbours(self.spatial.neighbours, on=on)
         model = getattr(sae, factory)(**given)
         chosen_change(job.output, origin_of(model).specification.areas)  # before the long part
         with warnings.catch_warnings():
@@ -134,16 +135,21 @@ class OpenJob:
             output = replace(output, shapes=self.spatial.neighbours, on=self.spatial.neighbours_on)
         write_results(fit, output, ", ".join(job.where or ()).replace("=", " "))
 
-    def _neighbours_on(self) -> Columns | None:
+    def _neighbours_on(self, formula: str) -> Columns | None:
         on, path = self.spatial.neighbours_on, self.spatial.neighbours
         if on is None:
             return self.job.output.on if path == self.job.output.shapes else None
-        is_pair = path is not None and not holds_shapes(path.expanduser()) and "," in on
-        return [name.strip() for name in on.split(",")] if is_pair else on
+        is_table = path is not None and not holds_shapes(path.expanduser())
+        several = is_table or any(len(place) > 1 for place in _places(formula))
+        return [name.strip() for name in on.split(",")] if several and "," in on else on
 
     def _neighbours_are_a_map(self, formula: str) -> bool:
         """Whether the neighbours come as outlines, and of the areas, not of their regions."""
         path = self.spatial.neighbours
-        terms = split_terms(formula)[1]
-        places = [name for term in terms if term.role == "place" for name in term.over]
-        return path is not None and holds_shapes(path.expanduser()) and set(places) <= {*self.area}
+        are_areas = _places(formula) <= {(name,) for name in self.area}
+        return path is not None and holds_shapes(path.expanduser()) and are_areas
+
+
+def _places(formula: str) -> set[tuple[str, ...]]:
+    """The columns that name a place, for each spatial term."""
+    return {term.over for term in split_terms(formula)[1] if term.role == "place"}

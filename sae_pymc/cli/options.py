@@ -156,7 +156,11 @@ class Spatial:
     ] = None
     neighbours_on: Annotated[
         str | None,
-        option("The outlines' property that names the area, or a table's two columns.", "NAME"),
+        option(
+            "The outlines' property that names the area, or a table's two columns. For a place of "
+            "several columns, list them all with commas.",
+            "NAME",
+        ),
     ] = None
 
 

@@ -42,7 +42,8 @@ class AreaTable:
     category_bounds
         The range of each category as (categories, 2), where they differ from ``bounds``.
     neighbours
-        For each column that has a spatial term, the pairs of its labels that are neighbours.
+        For each column that has a spatial term, the pairs of its labels that are neighbours. A
+        place of several columns is under "state:district", with `flat_labels`.
     survey_weight_squares
         The sum of the squares of each area's survey weights, on the scale of ``survey_weight``.
     """

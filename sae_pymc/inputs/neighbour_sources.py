@@ -15,6 +15,7 @@ from sae_pymc.files.request import Request
 from sae_pymc.files.table import open_table, read_columns
 from sae_pymc.inputs.frames import numbers, refuse, require_columns, to_pandas
 from sae_pymc.inputs.labels import label_key
+from sae_pymc.inputs.shapes import joined
 
 _WHAT = "table of neighbours"
 _UNNAMED = re.compile(r"column 1|Unnamed: 0")
@@ -51,7 +52,7 @@ def links_of_file(path: Path, on: Sequence[str] | None) -> Links:
     if on is None and _UNNAMED.fullmatch(names[0]) and (len(names) == 3 or _has_weights(names[1:])):
         names = names[1:]
     is_matrix = len(names) > 2 and not _has_weights(names)
-    frame = read_columns(table, names, names[:1] if is_matrix else names[:2], [])
+    frame = read_columns(table, names, names if on else names[: 1 if is_matrix else 2], [])
     return links_of_table(frame, on)
 
 
@@ -67,7 +68,10 @@ def links_of_table(table: Any, on: Sequence[str] | None) -> Links:
         frame = frame[table.columns] if is_pairs and on is None else frame
     if on is not None:
         require_columns(frame.columns, on, _WHAT)
-        return _links_of_pairs(frame[list(on)])
+        if len(on) == 2:
+            return _links_of_pairs(frame[list(on)])
+        sides = [joined(frame[list(side)]) for side in (on[: len(on) // 2], on[len(on) // 2 :])]
+        return _links_of_pairs(pd.concat(sides, axis=1))
     if _same_areas(frame.iloc[:, 0], frame.columns[1:]) and len(frame) > 1:
         return _links_of_matrix(frame.set_index(frame.columns[0]))
     if frame.shape[1] == 2 or _has_weights(frame.columns):

@@ -5,7 +5,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,15 @@ from sae_pymc.files.codes import plain
 from sae_pymc.files.contiguity import touching_pairs
 from sae_pymc.files.outlines import holds_shapes, read_outlines
 from sae_pymc.inputs import neighbour_sources as sources
+from sae_pymc.inputs.domains import domain_columns, flat_labels
 from sae_pymc.inputs.labels import label_key
-from sae_pymc.inputs.shapes import find_labels, match_property, require_property
+from sae_pymc.inputs.shapes import (
+    find_labels,
+    joined,
+    match_property,
+    require_property,
+    with_joined_property,
+)
 
 _WITH_EXPONENT = re.compile(r"[1-9][eE]\+0\d")
 # The Census Bureau's counties, Britain's districts and Chile's comunas have under 3% of islands.
@@ -115,7 +122,8 @@ def neighbours(source: Any, *, on: str | Sequence[str] | None = None) -> Neighbo
     on
         For polygons, the property that holds the areas' labels; by default a model takes the one
         that fits its areas best. For a table with more than two columns, a list of the two to use.
-
+        For a place of several columns, as in ``bym2(state:district)``, a list of the properties,
+        or of the first place's columns and then the second's. Mappings and pairs use tuples.
     Returns
     -------
     Neighbours
@@ -175,12 +183,15 @@ def _links(source: Any, on: str | Sequence[str] | None) -> Links:
         if on is not None:
             raise InputError("on= is for polygons and tables. These neighbours have labels only.")
         return links
-    if on is not None and (isinstance(on, str) or len(on) != 2):
-        raise InputError(f"For a table of neighbours, on= lists its two columns, not {on!r}.")
+    if on is not None and (isinstance(on, str) or len(on) % 2 or not len(on)):
+        raise InputError(
+            f"For a table of neighbours, on= lists its two columns, not {on!r}. If a place takes "
+            "several, list those of the first place and then those of the second."
+        )
     if isinstance(source, Path):
         return sources.links_of_file(source, on)
     if isinstance(source, np.ndarray | list | tuple):
-        if not all(np.ndim(row) == 1 and len(row) == 2 for row in source):
+        if not all(pd.api.types.is_list_like(row) and len(row) == 2 for row in source):
             raise InputError(sources.UNLABELLED)
         source = pd.DataFrame(list(source), columns=["first area", "second area"], dtype=object)
     if sparse.issparse(source):
@@ -197,10 +208,9 @@ def _from_polygons(source: Any, on: str | Sequence[str] | None) -> Neighbours:
     outlines = read_outlines(source)
     names = outlines.properties
     if on is not None:
-        if not isinstance(on, str):
-            raise InputError(f"For polygons, on= names one property, not {on!r}.")
-        require_property(names, on)
-        names = names[[on]]
+        for name in (columns := domain_columns(on, "on")):
+            require_property(names, name)
+        names = names[columns] if len(columns) == 1 else joined(names[columns]).to_frame()
     if names.columns.empty:
         raise InputError("The shapes have no properties, so nothing says which area each one is.")
     variety = names.dropna(axis=1, how="all").astype(str).nunique()
@@ -212,6 +222,7 @@ def _from_links(links: Links) -> Neighbours:
     named = [*links.areas, *(area for pair in links.pairs for area in pair)]
     if not named:
         raise InputError("The neighbours name no area.")
+    named = [", ".join(map(str, map(_plain, a))) if isinstance(a, tuple) else a for a in named]
     if not all(pd.api.types.is_scalar(area) and not pd.isna(area) for area in named):
         raise InputError("Each area among the neighbours must have one label: a code or a name.")
     named = [_plain(area) for area in named]
@@ -247,11 +258,13 @@ def graph_of(source: Any, labels: pd.Index) -> Graph:
     found = neighbours(source)
     notes = list(found.notes)
     if found.from_shapes:
+        if labels.nlevels > 1:
+            found = replace(found, names=with_joined_property(found.names, labels))
         on, position = match_property(found.names, labels, None)
         notes.append(f"Neighbours are the areas whose shapes share a point, matched by '{on}'.")
     else:
         on, position = "area", find_labels(found.names["area"], labels)
-    names = found.names[on]
+    names, labels = found.names[on], flat_labels(labels)
     _refuse_two_spellings(names, position, labels)
     shape_count = np.bincount(position[position >= 0], minlength=len(labels))
     if found.from_shapes and (shape_count > 1).any():

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sae_pymc.errors import InputError
 
@@ -13,20 +13,21 @@ INDEPENDENT = "independent"
 class Syntax:
     """How a term is written: the ``role`` of its first argument, and its further ``options``.
 
-    A role is "place", "time" or "covariate".
+    A role is "place", "time" or "covariate". The effects of a term that is ``centred`` sum to zero.
     """
 
     role: str
     usage: str
-    options: tuple[str, ...] = ()
+    options: tuple[str, ...] = ("by",)
+    centred: bool = False
 
 
 SYNTAX = {
-    "bym2": Syntax("place", "bym2(g)"),
-    "sar": Syntax("place", "sar(g)"),
-    "rw1": Syntax("time", "rw1(t)"),
-    "rw2": Syntax("time", "rw2(t)"),
-    "ar1": Syntax("time", "ar1(t) or ar1(t, by=g)", ("by",)),
+    "bym2": Syntax("place", "bym2(g), bym2(g:h) or bym2(g, by=t)"),
+    "sar": Syntax("place", "sar(g), sar(g:h) or sar(g, by=t)"),
+    "rw1": Syntax("time", "rw1(t) or rw1(t, by=g)", centred=True),
+    "rw2": Syntax("time", "rw2(t) or rw2(t, by=g)", centred=True),
+    "ar1": Syntax("time", "ar1(t) or ar1(t, by=g)"),
     "s": Syntax("covariate", "s(x) or s(x, k=10)", ("k",)),
 }
 
@@ -49,6 +50,8 @@ class RandomTerm:
         The user's own name for the term.
     covariate, knots
         The column of which the term is a smooth function, and the user's ``k``.
+    lacks_levels
+        Whether it `is_centred_by_group`, and nothing else in its formula tells those groups apart.
     """
 
     groups: tuple[str, ...]
@@ -58,6 +61,7 @@ class RandomTerm:
     by: tuple[str, ...] = ()
     covariate: str | None = None
     knots: int | None = None
+    lacks_levels: bool = False
 
     def __str__(self) -> str:
         if self.kind == INDEPENDENT:
@@ -98,9 +102,14 @@ class RandomTerm:
         """Whether it is of the form ``(1 | g)``."""
         return self.kind == INDEPENDENT and self.slope is None
 
+    @property
+    def is_centred_by_group(self) -> bool:
+        """Whether its effects sum to zero in each group of ``by``."""
+        return bool(self.by) and SYNTAX[self.kind].centred
+
     def is_per_domain(self, area: Sequence[str]) -> bool:
-        """Whether the term has an intercept for each domain."""
-        return self.slope is None and set(self.groups) == set(area)
+        """Whether the term has an intercept of its own for each domain."""
+        return self.slope is None and set(self.groups) == set(area) and not self.is_centred_by_group
 
 
 def group_columns(terms: Sequence[RandomTerm]) -> list[str]:
@@ -163,7 +172,21 @@ def split_terms(formula: str) -> tuple[str, list[RandomTerm]]:
     for position, term in enumerate(terms):
         if seen[position] in seen[:position]:
             raise InputError(f"The formula has the term {term} twice. Leave one out.")
-    return f"{sides[0]} ~ {' + '.join(fixed) or '1'}", terms
+    right = " + ".join(fixed) or "1"
+    terms = [replace(term, lacks_levels=_lacks_levels(term, terms, right)) for term in terms]
+    return f"{sides[0]} ~ {right}", terms
+
+
+def _lacks_levels(term: RandomTerm, terms: Sequence[RandomTerm], fixed: str) -> bool:
+    if not term.is_centred_by_group or set(term.by) <= {a or b for a, b in _NAME.findall(fixed)}:
+        return False
+    intercepts = [other for other in terms if other.slope is None and not other.is_centred_by_group]
+    # Levels that last come from a term without the time, or from a series that need not sum to
+    # zero.
+    return not any(
+        other.by if other.role == "time" else other.groups and term.over[0] not in other.groups
+        for other in intercepts
+    )
 
 
 def has_random_term(text: str) -> bool:
@@ -251,14 +274,15 @@ def _parse_call(term: str) -> RandomTerm:
         return quoted[2] if quoted else text
 
     by = _split(options["by"], ":") if "by" in options else []
-    groups = tuple(map(column, [first, *by]))
+    over = _split(first, ":") if SYNTAX[kind].role == "place" else [first]
+    groups = tuple(map(column, [*over, *by]))
     if len(set(groups)) < len(groups):
         raise InputError(f"The term {term} names a column twice. {usage}")
     name = options["name"].strip("'\"") if "name" in options else None
     if name is not None and not name.isidentifier():
         raise InputError(f"The name in {term} must be one word, of letters, digits and '_'.")
     if SYNTAX[kind].role != "covariate":
-        return RandomTerm(groups, None, kind, name, groups[1:])
+        return RandomTerm(groups, None, kind, name, groups[len(over) :])
     if not options.get("k", "0").isdecimal():
         raise InputError(f"In {term}, k counts the knots, and must be a whole number.")
     knots = int(options["k"]) if "k" in options else None

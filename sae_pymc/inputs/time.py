@@ -1,5 +1,6 @@
 """A column of times as whole steps: numbers, regular dates, periods or an ordered factor."""
 
+import datetime
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -127,3 +128,17 @@ def _date_ticks(dates: pd.DatetimeIndex) -> tuple[list[int], str, _Namer]:
         day = 31 if dates.is_month_end.all() else int(dates.day.max())
         return months, "month", lambda tick: start + pd.DateOffset(months=tick, day=day)
     return (dates - start).days.tolist(), "day", lambda tick: start + pd.Timedelta(days=tick)
+
+
+STARTS_WITH_A_YEAR = re.compile(r"(18|19|20|21)\d\d(?!\d)")
+_NAMES_OF_TIME = {"year", "time", "period", "quarter", "month", "week", "wave", "round", "date"}
+
+
+def is_time(values: pd.Index) -> bool:
+    """Whether a column looks like years or dates. It decides layouts and warnings, no number."""
+    if str(values.name).casefold() in _NAMES_OF_TIME:
+        return True
+    return all(
+        isinstance(label, datetime.date | pd.Period) or STARTS_WITH_A_YEAR.match(str(label))
+        for label in values.unique()
+    )

@@ -18,13 +18,11 @@ from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import domain_columns, factorize_domains
 from sae_pymc.inputs.labels import match_labels
 from sae_pymc.inputs.regions import area_column
+from sae_pymc.inputs.time import STARTS_WITH_A_YEAR, is_time
 from sae_pymc.results.record import Record
 
 Where: TypeAlias = Mapping[str, Any] | None
 """Columns, each with the value or the list of values that a row must have."""
-
-_STARTS_WITH_A_YEAR = re.compile(r"(18|19|20|21)\d\d(?!\d)")
-_NAMES_OF_TIME = {"year", "time", "period", "quarter", "month", "week", "wave", "round", "date"}
 
 
 def listed(labels: Any) -> pd.Index:
@@ -42,16 +40,6 @@ def column_values(areas: AreaTable, name: str) -> pd.Index:
     return pd.Index(area_column(areas, name, "column")[name])
 
 
-def is_time(values: pd.Index) -> bool:
-    """Whether a column looks like years or dates. It only decides how figures are laid out."""
-    if str(values.name).casefold() in _NAMES_OF_TIME:
-        return True
-    return all(
-        isinstance(label, datetime.date | pd.Period) or _STARTS_WITH_A_YEAR.match(str(label))
-        for label in values.unique()
-    )
-
-
 def in_order(areas: AreaTable, name: str) -> pd.Index:
     """A column's distinct values: by their own order if they have one, else as they come."""
     values = column_values(areas, name).unique()
@@ -63,7 +51,7 @@ def in_order(areas: AreaTable, name: str) -> pd.Index:
         return values.sort_values() if is_one_type else values
     if all(label.isdecimal() for label in values):
         return values[np.argsort([int(label) for label in values])]
-    if all(_STARTS_WITH_A_YEAR.match(label) for label in values):
+    if all(STARTS_WITH_A_YEAR.match(label) for label in values):
         numbers = [[int(part) for part in re.findall(r"\d+", label)] for label in values]
         return values[sorted(range(len(values)), key=numbers.__getitem__)]
     return values

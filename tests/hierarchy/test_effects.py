@@ -22,6 +22,11 @@ TERMS = {
     "rw2(year)": [],
     "ar1(year)": [0.8],
     "ar1(year, by=area)": [-0.5],
+    "rw1(year, by=area)": [],
+    "rw2(year, by=area)": [0.6],
+    "bym2(area, by=year)": [0.3],
+    "bym2(area, by=era)": [0.3],
+    "sar(area, by=era)": [0.5],
     "s(x)": [],
     "s(year, k=4)": [],
 }
@@ -29,6 +34,7 @@ TERMS = {
 
 def laid_out(text):
     frame, area = dense_terms.panel(), ["area", "year"]
+    frame["era"] = np.where(frame["year"] < 2010, "early", "late")  # both have every area
     observed = frame["y"].notna().to_numpy()
     rows = Rows(frame, area, *factorize_domains(frame, area), observed, dense_terms.PAIRS)
     return rows, Terms.construct(split_terms(f"y ~ {text}")[1], rows.with_data(), rows, 1.0)

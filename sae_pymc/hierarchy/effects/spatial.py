@@ -1,24 +1,27 @@
 """``bym2(g)`` and ``sar(g)``: effects that are alike in neighbouring areas."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from scipy import linalg
 
 from sae_pymc._types import Tensor
-from sae_pymc.errors import InputError
+from sae_pymc.errors import InputError, listing
 from sae_pymc.hierarchy.conditioning import sparse_times
 from sae_pymc.hierarchy.effects.distributions import intrinsic, markov_field
 from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.hierarchy.transforms import Standardized
+from sae_pymc.inputs.domains import factorize_domains, flat_labels
 from sae_pymc.inputs.neighbours import Graph, graph_of
 from sae_pymc.inputs.random_terms import RandomTerm
-from sae_pymc.numerics.latent.structures import Bym2, Simultaneous
+from sae_pymc.inputs.time import is_time
+from sae_pymc.numerics.latent.structures import Bym2, Simultaneous, repeated
 
 _MOST_EIGENVALUES = 12_000  # a dense matrix of 1.2 GB, and some minutes
 
@@ -39,23 +42,50 @@ class SpatialTerm(Term):
                 f"The term {call} needs neighbours=: the areas' polygons, a table of pairs, or "
                 "anything else that sae.neighbours reads."
             )
+        place, places = factorize_domains(cells.frame, call.over, cells.what)
         level, labels, per_domain = cells.levels(call)
-        cells.require_observed(call, level, 2)
-        graph = graph_of(cells.neighbours, labels)
-        if not graph.adjacency.nnz:
-            raise InputError(
-                f"No two areas of '{call.groups[0]}' are neighbours, so {call} has nothing to "
-                f"work with. Check neighbours=, or use (1 | {call.groups[0]})."
-            )
+        cells.require_observed(call, place, 2)
+        graph = graph_of(cells.neighbours, places)
+        slot, every, groups = cells.copies(call, place, places)
+        adjacency = repeated(graph.adjacency, len(groups))
+        if len(labels) < len(every):  # a place that a copy lacks still links its neighbours there
+            level, labels, per_domain = slot, every, False
+        else:
+            order = np.empty(len(labels), np.intp)
+            order[level] = slot
+            adjacency = adjacency[order][:, order].sorted_indices()
         return cls(
-            call=call, name=name, structure=cls.precision(len(labels), graph.adjacency),
-            level=level, labels=labels, per_domain=per_domain, notes=graph.notes, graph=graph,
+            call=call, name=name, structure=cls.precision(len(labels), adjacency), level=level,
+            labels=labels, per_domain=per_domain, graph=graph, notes=graph.notes,
+            warnings=_namesakes(call, cells, places),
         )  # fmt: skip
+
+
+def _namesakes(call: RandomTerm, cells: Rows, places: pd.Index) -> tuple[str, ...]:
+    """Warn of a few names that recur in a coarser column, as a district's does in two states.
+
+    A column in which most places recur, such as sex, is crossed with them.
+    """
+    if not set(call.over) < set(cells.area):
+        return ()
+    domains = cells.domains.to_frame(index=False)
+    for other in (name for name in cells.area if name not in call.groups):
+        values = cells.domains.unique(other)
+        spread = domains.groupby(list(call.over), observed=True, sort=False)[other].nunique()
+        shared = flat_labels(spread.index)[spread > 1]
+        if 0 < len(shared) < len(places) / 2 and len(values) < len(places) and not is_time(values):
+            apart = replace(call, groups=(other, *call.groups))
+            return (
+                f"{call} takes each of {listing(shared, 5)} as one place, though it occurs in "
+                f"several values of '{other}'. If those are different places with one name, their "
+                f"estimates are wrong: write {apart}.",
+            )
+    return ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bym2Term(SpatialTerm):
-    suffixes = ("variance", "share")
+    suffixes: tuple[str, ...] = ("variance", "share")
     words = "an effect for each area, of which a share is smooth over the map"
     citation = "Riebler et al. (2016), Statistical Methods in Medical Research 25"
     precision = Bym2
@@ -64,7 +94,7 @@ class Bym2Term(SpatialTerm):
     def build(self, *parameters: Tensor) -> Tensor:
         variance, share = parameters
         structured = intrinsic(
-            f"{self.name}_structured", self.structure.besag, variance * share, self.dimension
+            f"{self.name}_structured", self.structure.structured, variance * share, self.dimension
         )
         sd = pt.sqrt(variance * (1 - share))
         return pm.Normal(
@@ -74,7 +104,7 @@ class Bym2Term(SpatialTerm):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SarTerm(SpatialTerm):
-    suffixes = ("variance", "autocorrelation")
+    suffixes: tuple[str, ...] = ("variance", "autocorrelation")
     words = "an effect for each area that is regressed on the mean of its neighbours' effects"
     citation = "Pratesi and Salvati (2008), Statistical Methods and Applications 17"
     precision = Simultaneous

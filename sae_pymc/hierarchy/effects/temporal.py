@@ -1,7 +1,7 @@
-"""``rw1(t)``, ``rw2(t)`` and ``ar1(t, by=g)``: effects that are alike at nearby times."""
+"""``rw1(t)``, ``rw2(t)`` and ``ar1(t)``: effects that are alike at nearby times."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -11,12 +11,28 @@ import pytensor.tensor as pt
 
 from sae_pymc._types import Array, Tensor
 from sae_pymc.errors import InputError
+from sae_pymc.hierarchy.conditioning import sparse_times
 from sae_pymc.hierarchy.effects.distributions import intrinsic, markov_field
 from sae_pymc.hierarchy.effects.term import Rows, Term
+from sae_pymc.hierarchy.transforms import Standardized
 from sae_pymc.inputs.domains import factorize_domains
 from sae_pymc.inputs.random_terms import RandomTerm
 from sae_pymc.inputs.time import Times, read_times
-from sae_pymc.numerics.latent.structures import Autoregressive, Walk
+from sae_pymc.numerics.latent.structures import Autoregressive, SlopedWalks, Walk
+
+
+def _default_name(call: RandomTerm) -> str:
+    return "local_trend" if call.by else "trend"
+
+
+def _level_warnings(call: RandomTerm) -> tuple[str, ...]:
+    if not call.lacks_levels:
+        return ()
+    by = ":".join(call.by)
+    return (
+        f"Each walk of {call} sums to zero, and nothing in the formula lets one '{by}' stay above "
+        f"another, so intervals may be too short. Add (1 | {by}).",
+    )
 
 
 def _step_notes(call: RandomTerm, times: Times) -> tuple[str, ...]:
@@ -31,15 +47,18 @@ def _step_notes(call: RandomTerm, times: Times) -> tuple[str, ...]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Walk1Term(Term):
+    """``time`` is each cell's, from the middle of the data. ``groups`` have a walk each."""
+
     words = "a trend over time that is a random walk"
     order: ClassVar[int] = 1
     most_steps: ClassVar[int] = 100_000
-    structure: Walk
-    step_size: int
+    structure: Walk | SlopedWalks
+    time: Array
+    groups: pd.Index
 
     @classmethod
     def default_name(cls, call: RandomTerm, area: Sequence[str]) -> str:
-        return "trend"
+        return _default_name(call)
 
     @classmethod
     def construct(cls, call: RandomTerm, name: str, sample: Rows, cells: Rows) -> Self:
@@ -52,37 +71,60 @@ class Walk1Term(Term):
                 f"{times.label(0)} to {times.label(count - 1)}, and can have {cls.most_steps:,}. "
                 "Look for a stray time, or round the times to a longer step."
             )
+        first, last = int(seen.min()), int(seen.max())
+        steps = pd.Index([times.label(step) for step in range(count)])
+        level, labels, groups = cells.copies(call, times.step, steps)
         return cls(
-            call=call, name=name, level=times.step, step_size=times.size,
-            structure=Walk(count, cls.order, int(seen.min()), int(seen.max())),
-            labels=pd.Index([times.label(step) for step in range(count)]),
-            notes=_step_notes(call, times),
+            call=call, name=name, level=level, labels=labels, groups=groups,
+            structure=Walk(len(labels), cls.order, first, last, len(groups)),
+            time=times.size * (times.step - (first + last) / 2),
+            notes=_step_notes(call, times), warnings=_level_warnings(call),
         )  # fmt: skip
 
     def build(self, *parameters: Tensor) -> Tensor:
-        return intrinsic(self.variable, self.structure, parameters[0], self.dimension)
+        walks, dims = self.structure, self.dimension
+        if isinstance(walks, Walk):
+            return intrinsic(self.variable, walks, parameters[0], dims)
+        bends = intrinsic(f"{self.name}_structured", walks.structured, parameters[0], dims)
+        pm.modelcontext(None).add_coord(group := f"{self.name}_group", self.groups.tolist())
+        slope = pm.Normal(
+            f"{self.name}_slope", 0, pt.sqrt(parameters[1]), dims=group,
+            default_transform=Standardized(),
+        )  # fmt: skip
+        effect = bends + sparse_times(walks.loadings, slope)
+        return pm.Deterministic(self.variable, effect, dims=dims)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Walk2Term(Walk1Term):
+    """The common slope joins the regression. Under ``by``, each group departs from it at random."""
+
     words = "a smooth trend over time, whose slope is a random walk"
     order = 2
     most_steps = 1_000  # the precision's condition number grows as their fourth power
 
+    @classmethod
+    def construct(cls, call: RandomTerm, name: str, sample: Rows, cells: Rows) -> Self:
+        term = super().construct(call, name, sample, cells)
+        if not call.by:
+            return term
+        walks = term.structure
+        sloped = SlopedWalks(walks.count, walks.first, walks.last, walks.copies)
+        return replace(term, structure=sloped, suffixes=("variance", "slope_variance"))
+
     @property
     def null_space(self) -> dict[str, Array]:
-        middle = (self.structure.first + self.structure.last) / 2
-        return {self.call.over[0]: self.step_size * (self.level - middle)}
+        return {self.call.over[0]: self.time}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ar1Term(Term):
-    suffixes = ("variance", "autocorrelation")
+    suffixes: tuple[str, ...] = ("variance", "autocorrelation")
     words = "a stationary first-order autoregression over time"
 
     @classmethod
     def default_name(cls, call: RandomTerm, area: Sequence[str]) -> str:
-        return "local_trend" if call.by else "trend"
+        return _default_name(call)
 
     @classmethod
     def construct(cls, call: RandomTerm, name: str, sample: Rows, cells: Rows) -> Self:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,20 @@ from sae_pymc.inputs.random_terms import RandomTerm
 from sae_pymc.numerics.latent.predictor import Effect, level_matrix
 from sae_pymc.numerics.latent.structures import Structure
 
-BOUNDS = {"variance": (0.0, np.inf), "share": (0.0, 1.0), "autocorrelation": (-1.0, 1.0)}
+BOUNDS = {
+    "variance": (0.0, np.inf),
+    "slope_variance": (0.0, np.inf),
+    "share": (0.0, 1.0),
+    "autocorrelation": (-1.0, 1.0),
+}
+
+
+class Copies(NamedTuple):
+    """Each row's level, the levels' labels, and the groups of ``by``, which have a copy each."""
+
+    level: IntArray
+    labels: pd.Index
+    groups: pd.Index
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +84,16 @@ class Rows:
             refuse_twins(labels, self.what)
         return level, flat_labels(labels), False
 
+    def copies(self, call: RandomTerm, position: IntArray, labels: pd.Index) -> "Copies":
+        """A term's levels, from each row's ``position`` among the ``labels`` of one copy."""
+        if not call.by:
+            return Copies(position, flat_labels(labels), pd.RangeIndex(1))
+        copy, groups = factorize_domains(self.frame, call.by, self.what)
+        refuse_twins(flat_labels(groups), self.what)
+        own, group = flat_labels(labels), flat_labels(groups)
+        every = pd.MultiIndex.from_product([group, own], names=[group.name, ", ".join(call.over)])
+        return Copies(copy * len(labels) + position, flat_labels(every), group)
+
     def require_observed(self, call: RandomTerm, level: IntArray, least: int) -> None:
         """Refuse a term over space or time that too few levels with data speak for."""
         if (found := len(np.unique(level[self.observed]))) < least:
@@ -93,6 +116,8 @@ class Term(ABC):
         What the names of its variables begin with.
     level
         Each cell's level.
+    suffixes
+        The ends of the parameters' names, each a key of `BOUNDS`.
     reader
         The result of `reader_for`.
     labels, per_domain
@@ -105,8 +130,6 @@ class Term(ABC):
         What a user should know about how the term was understood, and what looks wrong in it.
     """
 
-    suffixes: ClassVar[tuple[str, ...]] = ("variance",)
-    """The ends of the parameters' names, each a key of `BOUNDS`."""
     words: ClassVar[str]
     citation: ClassVar[str] = ""
 
@@ -115,6 +138,7 @@ class Term(ABC):
     structure: Structure
     level: IntArray
     labels: pd.Index
+    suffixes: tuple[str, ...] = ("variance",)
     per_domain: bool = False
     reader: Reader | None = None
     scale: float = 1.0

@@ -44,6 +44,8 @@ def term_names(
     reserved = (*_RESERVED, *taken)
     for term in terms:
         name = term.name or TERMS[term.kind].default_name(term, area)
+        if term.by and not term.name and any(_is_common(other, name, area) for other in terms):
+            name = f"local_{name}"
         if term.kind == INDEPENDENT:  # it has no name=, so it gives way
             per_domain = "area" if len(area) == 1 else "domain"
             while (
@@ -63,6 +65,12 @@ def term_names(
             )
         names[name] = term
     return list(names)
+
+
+def _is_common(term: RandomTerm, name: str, area: Sequence[str]) -> bool:
+    """Whether a term without ``by`` has this name by default."""
+    is_plain = not (term.by or term.name or term.kind == INDEPENDENT)
+    return is_plain and TERMS[term.kind].default_name(term, area) == name
 
 
 def readers_for(calls: Sequence[RandomTerm], sample: pd.DataFrame) -> dict[str, Reader]:
@@ -180,7 +188,7 @@ class Terms:
     def neighbours(self) -> dict[str, pd.DataFrame]:
         """The graphs, as `AreaTable.neighbours` keeps them."""
         spatial = [term for term in self.each if isinstance(term, SpatialTerm)]
-        return {term.call.groups[0]: term.graph.pairs for term in spatial}
+        return {":".join(term.call.over): term.graph.pairs for term in spatial}
 
     @property
     def values_per_draw(self) -> int:

@@ -5,7 +5,7 @@ Methods take the parameters' values at G points, as (G, parameters), the varianc
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -151,22 +151,30 @@ class Walk(Intrinsic):
 
     It is centred and scaled over the steps from ``first`` to ``last``, those with data, so that
     asking for a forecast does not change the fit. Order 2 is orthogonal to time there too.
+    Independent ``copies`` follow one another.
     """
 
     kind = "walk"
     order: int
     first: int
     last: int
+    copies: int = 1
+
+    @property
+    def steps(self) -> int:
+        return self.count // self.copies
 
     @cached_property
     def constraints(self) -> sparse.csr_array:  # type: ignore[override]
         span = np.arange(self.first, self.last + 1)
-        rows = np.zeros((self.order, self.count))
+        rows = np.zeros((self.order, self.steps))
         rows[:, span] = (span - span.mean()) ** np.arange(self.order)[:, None]
-        return sparse.csr_array(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+        return repeated(rows / np.linalg.norm(rows, axis=1, keepdims=True), self.copies)
 
     @cached_property
     def differences(self) -> sparse.csr_array:  # type: ignore[override]
+        if self.copies > 1:
+            return repeated(replace(self, count=self.steps, copies=1).differences, self.copies)
         unscaled = sparse.eye_array(self.count, format="csr")
         for _ in range(self.order):
             unscaled = unscaled[1:] - unscaled[:-1]
@@ -187,45 +195,94 @@ class Known(Intrinsic):
 
 
 @dataclass(frozen=True, eq=False)
-class Bym2(Structure):
-    """Covariance σ²(φK + (1 - φ)I), of Riebler, Sørbye, Simpson and Rue (2016).
+class TwoSummands(Structure):
+    """Effects ``structured + loadings @ independent``.
 
-    That has no sparse inverse, so the latent vector holds its two summands, one after the other.
+    Their covariance has no sparse inverse, so the latent vector holds the two, one after the other.
+    `multipliers` gives the precision of each.
     """
+
+    @property
+    @abstractmethod
+    def structured(self) -> Intrinsic: ...
+
+    @property
+    @abstractmethod
+    def loadings(self) -> sparse.csr_array: ...
+
+    def penalties(self) -> list[sparse.sparray]:
+        first, second = self.structured.penalties()[0], sparse.eye_array(self.loadings.shape[1])
+        return [
+            sparse.block_diag([first, sparse.csr_array(second.shape)]),
+            sparse.block_diag([sparse.csr_array(first.shape), second]),
+        ]
+
+    def log_determinant(self, values: Array) -> Array:
+        return np.log(self.multipliers(values)) @ [self.structured.rank, self.loadings.shape[1]]
+
+    @property
+    def to_levels(self) -> sparse.csr_array:
+        return sparse.hstack([sparse.eye_array(self.count), self.loadings], format="csr")
+
+    @property
+    def constraints(self) -> sparse.csr_array:
+        rows = self.structured.constraints
+        nothing = sparse.csr_array((rows.shape[0], self.loadings.shape[1]))
+        return sparse.hstack([rows, nothing], format="csr")
+
+
+@dataclass(frozen=True, eq=False)
+class Bym2(TwoSummands):
+    """Covariance σ²(φK + (1 - φ)I), of Riebler, Sørbye, Simpson and Rue (2016)."""
 
     kind = "bym2"
     adjacency: sparse.csr_array
 
     @cached_property
-    def besag(self) -> Besag:
+    def structured(self) -> Besag:
         return Besag(self.count, self.adjacency)
 
-    def penalties(self) -> list[sparse.sparray]:
-        nothing = sparse.csr_array((self.count, self.count))
-        return [
-            sparse.block_diag([self.besag.penalties()[0], nothing]),
-            sparse.block_diag([nothing, sparse.eye_array(self.count)]),
-        ]
+    @property
+    def loadings(self) -> sparse.csr_array:
+        return sparse.eye_array(self.count, format="csr")
 
     def multipliers(self, values: Array) -> Array:
         variance, share = values.T
         return 1 / np.column_stack([variance * share, variance * (1 - share)])
 
-    def log_determinant(self, values: Array) -> Array:
-        return np.log(self.multipliers(values)) @ [self.besag.rank, self.count]
-
-    @property
-    def to_levels(self) -> sparse.csr_array:
-        return sparse.hstack([sparse.eye_array(self.count)] * 2, format="csr")
-
-    @property
-    def constraints(self) -> sparse.csr_array:
-        rows = self.besag.constraints
-        return sparse.hstack([rows, sparse.csr_array(rows.shape)], format="csr")
-
     def variables(self, latent: Array) -> dict[str, Array]:
         structured, unstructured = latent[:, : self.count], latent[:, self.count :]
         return {"structured": structured, "effect": structured + unstructured}
+
+
+@dataclass(frozen=True, eq=False)
+class SlopedWalks(TwoSummands):
+    """Copies of a `Walk` of order 2, each with a normal slope, whose variance comes second.
+
+    Time is standardised from ``first`` to ``last``, so both variances are on the effects' scale.
+    """
+
+    kind = "sloped_walks"
+    first: int
+    last: int
+    copies: int
+
+    @cached_property
+    def structured(self) -> Walk:
+        return Walk(self.count, 2, self.first, self.last, self.copies)
+
+    @cached_property
+    def loadings(self) -> sparse.csr_array:
+        time = np.arange(self.structured.steps)
+        span = time[self.first : self.last + 1]
+        return repeated((time[:, None] - span.mean()) / span.std(), self.copies)
+
+    def multipliers(self, values: Array) -> Array:
+        return 1 / values
+
+    def variables(self, latent: Array) -> dict[str, Array]:
+        structured, slope = latent[:, : self.count], latent[:, self.count :]
+        return {"structured": structured, "slope": slope, "effect": latent @ self.to_levels.T}
 
 
 @dataclass(frozen=True, eq=False)
@@ -302,7 +359,14 @@ class Autoregressive(Structure):
         return -innovations - self.count * np.log(values[:, 0])
 
 
+def repeated(block: Array | sparse.sparray, copies: int) -> sparse.csr_array:
+    """The block-diagonal matrix of some copies."""
+    each = sparse.eye_array(copies)
+    return sparse.csr_array(sparse.kron(each, sparse.csr_array(block), format="csr"))
+
+
 def structure_from(saved: dict[str, Any]) -> Structure:
     """The inverse of `Structure.as_dict`."""
-    kinds = {each.kind: each for each in (Independent, Walk, Bym2, Simultaneous, Autoregressive)}
+    every = (Independent, Walk, SlopedWalks, Bym2, Simultaneous, Autoregressive)
+    kinds = {each.kind: each for each in every}
     return kinds[saved["kind"]](**{name: saved[name] for name in saved if name != "kind"})

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import sparse, special
 
 from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import InputError
 from sae_pymc.inputs.areas import AreaTable
-from sae_pymc.results.selection import column_values, groups_of
+from sae_pymc.inputs.domains import flat_labels
+from sae_pymc.results.selection import groups_of
 
 _FEWEST_PAIRS = 10
 
@@ -35,16 +35,17 @@ def residual_moran(areas: AreaTable, area: IntArray, residuals: Array) -> Moran:
     be counted once a year.
     """
     column, pairs = next(iter(areas.neighbours.items()))
-    if column not in (*areas.labels.names, *areas.attributes):
+    known = {*areas.labels.names, *areas.attributes}
+    columns = [column] if column in known else column.split(":")
+    if not known.issuperset(columns):
         raise InputError(f"It needs one value of '{column}' in each area.")
-    place, _ = groups_of(areas, column)
-    places = column_values(areas, column).unique()
+    place, places = groups_of(areas, columns)
     is_finite = np.isfinite(residuals)
     place = place[area[is_finite]]
     count = np.bincount(place, minlength=len(places))
     total = np.bincount(place, residuals[is_finite], minlength=len(places))
     seen = count > 0
-    labels = pd.Index(places[seen])
+    labels = flat_labels(places)[seen]
     ends = np.array([labels.get_indexer(pairs[side]) for side in ("area", "neighbour")])
     first, second = ends[:, (ends >= 0).all(axis=0)]
     if len(first) < _FEWEST_PAIRS:
