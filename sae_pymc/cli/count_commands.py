@@ -1,5 +1,6 @@
 """``sae-pymc fit binomial`` and ``sae-pymc fit poisson``."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -24,6 +25,9 @@ class CountRegression:
         ),
     ] = None
     weights: Annotated[str | None, column("Survey weights; they need --population.")] = None
+    withheld: Annotated[
+        str | None, option("The range in which every missing count lies, as in 1,9.", "LOW,HIGH")
+    ] = None
     add_areas: AddAreas = False
 
 
@@ -72,6 +76,7 @@ def _fit(
     counts = [formula.response] if exposure is None else [formula.response, exposure]
     numbers = [*counts, *formula.slopes, model.weights]
     given: dict[str, Any] = {"formula": model.formula, "weights": model.weights, keyword: exposure}
+    given["withheld"] = None if model.withheld is None else _range(model.withheld)
     if model.population is None:
         kinds = opened.area_kinds(formula.groups, formula.covariates, numbers)
         data = opened.covariates.read_with(opened.files["data"], kinds, model.add_areas, counts)
@@ -81,6 +86,14 @@ def _fit(
         own_exposure = exposure if factory == "poisson" and job.size is None else None
         given["population"] = _population(opened, formula, own_exposure)
     opened.run(factory, data=data, **given)
+
+
+def _range(text: str) -> tuple[int, int]:
+    if not (ends := re.fullmatch(r"\s*(\d+)\s*[,-]\s*(\d+)\s*", text)):
+        raise InputError(
+            f"--withheld is the least and the greatest count, as in 1,9, not '{text}'."
+        )
+    return int(ends[1]), int(ends[2])
 
 
 def _population(opened: "OpenJob", formula: "FormulaColumns", exposure: str | None) -> Any:

@@ -64,8 +64,10 @@ def _counts(
         values = np.where(optional & np.isnan(values), 0.0, values)
     about = f"Column '{name}' of the data"
     advice = (
-        "Write 0 only where the count is known to be 0. Where it is withheld or unknown, set the "
-        "area's trials and all its counts to 0, and it is predicted from the others."
+        "Write 0 only where the count is known to be 0. Where it is unknown, set the area's trials "
+        "and all its counts to 0, and it is predicted from the others. If counts are withheld "
+        "because they are small, that makes the estimates too high: use sae.binomial with their "
+        "range, as in withheld=(1, 9)."
     )
     refuse(np.isnan(values), f"{about} has missing values", labels, advice)
     refuse(values > LARGEST_COUNT, f"{about} is too large for a count", labels)

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.transforms import contrasts
+from formulaic.transforms import basis_spline, contrasts, stateful_transform
 from scipy import special
 
 from sae_pymc._types import Array
@@ -288,7 +288,7 @@ class Design:
         return pd.DataFrame(values, index=pd.RangeIndex(len(frame)), copy=False)
 
     def _evaluate(self, recipe: Any, table: pd.DataFrame, what: str) -> Any:
-        context = _MATHEMATICS | {"logit": special.logit, "C": _categorical}
+        context = _MATHEMATICS | {"logit": special.logit, "C": _categorical, "bs": _extended_spline}
         try:
             with np.errstate(all="ignore"):
                 return recipe.get_model_matrix(
@@ -304,6 +304,15 @@ class Design:
             for term, values in zip(self.terms, matrix.T, strict=True):
                 refuse(~(np.abs(values) < 1e100), f"'{term}' is not finite for the {what}", areas)
         return matrix
+
+
+@stateful_transform
+def _extended_spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    """Formulaic's ``bs``, whose end pieces go on beyond the sample's range, as R's do.
+
+    The fitted curve is then the one that boundary knots around the whole population would give.
+    """
+    return basis_spline(x, *arguments, _state=_state, **({"extrapolation": "extend"} | options))
 
 
 def _categorical(data: Any, *arguments: Any, levels: Any = None, **options: Any) -> Any:

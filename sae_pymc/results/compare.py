@@ -99,7 +99,8 @@ def _common_order(records: Mapping[str, Record], leave_out: str | None) -> dict[
                 f"'{first[0]}' and '{name}' were fitted to different observations, so their "
                 f"scores cannot be compared: {reason}."
             )
-        tied = (np.diff(area[order]) == 0) & (np.diff(seen[1], axis=0) == 0).all(1)
+        alike = np.isclose(seen[1][1:], seen[1][:-1], rtol=0, atol=0, equal_nan=True)
+        tied = (np.diff(area[order]) == 0) & alike.all(1)
         if not np.allclose(first[3], weights, rtol=1e-9, atol=0):
             raise InputError(
                 f"'{first[0]}' and '{name}' have different survey weights, so their scores cannot "
@@ -128,6 +129,6 @@ def _difference(one: tuple[Array, ...], other: tuple[Array, ...]) -> str:
         return f"one has {one[1].size:,} and the other {other[1].size:,}"
     if (one[0] != other[0]).any():
         return "they cover different areas"
-    unequal = ~np.isclose(one[1], other[1], rtol=1e-9, atol=0).all(1)
+    unequal = ~np.isclose(one[1], other[1], rtol=1e-9, atol=0, equal_nan=True).all(1)
     unequal |= np.abs(one[2] - other[2]) > 1e-9 * one[2]
     return f"they differ in {listing(pd.unique(one[0][unequal]))}" if unequal.any() else ""

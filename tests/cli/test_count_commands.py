@@ -50,3 +50,28 @@ def test_poststratification_with_weights_and_a_cluster_that_the_population_lacks
         "--weights weight",
         sae.binomial(**tables, **POLL, weights="weight"),
     )
+
+
+def test_withheld_counts_are_blank_cells(capsys):
+    table = disease_counts().drop(index=4)
+    table["cases"] = table["cases"].mask(table["cases"].between(1, 9))
+    table.to_csv("cases.csv", index=False)
+    command = "poisson cases.csv --formula 'cases ~ x' --exposure expected --withheld"
+    assert_same(f"{command} 1,9", sae.poisson(data=table, **DISEASE, withheld=(1, 9)))
+    with pytest.raises(SystemExit):
+        main(shlex.split(f"fit {command} '<10' --area area --out other"))
+    assert "as in 1,9" in capsys.readouterr().err
+
+
+def test_a_curve_and_a_place_of_two_columns():
+    table = disease_counts().assign(state=np.arange(12) // 6, area=np.arange(12) % 6)
+    ends = [table.loc[PAIRS[side], ["state", "area"]].to_numpy() for side in (0, 1)]
+    pairs = pd.DataFrame(np.hstack(ends), columns=["s1", "a1", "s2", "a2"])
+    table.to_csv("cases.csv", index=False)
+    pairs.to_csv("pairs.csv", index=False)
+    options = DISEASE | {"formula": "cases ~ s(x) + bym2(state:area)", "area": ["state", "area"]}
+    assert_same(
+        f"poisson cases.csv --formula '{options['formula']}' --exposure expected --area state "
+        "--neighbours pairs.csv --neighbours-on s1,a1,s2,a2",
+        sae.poisson(data=table, **options, neighbours=sae.neighbours(pairs, on=list(pairs))),
+    )

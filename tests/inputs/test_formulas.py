@@ -1,10 +1,12 @@
 """Formulas that ask for too much, or are written as in R."""
 
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import BSpline
 
 import sae_pymc as sae
 from sae_pymc.inputs.formulas import Design, parse_formula
@@ -90,3 +92,29 @@ def test_polars_keeps_the_order_of_levels_and_may_have_nested_columns():
     frame = polars.from_pandas(MILK).with_columns(region=region, extra=polars.struct("n", "se"))
     model = sae.fay_herriot("spending ~ region", frame, area="area", se="se")
     assert list(model.coords["term"])[1:] == [f"region[T.{level}]" for level in levels[1:]]
+
+
+@pytest.mark.parametrize("spline", ["bs(x, df=6)", "cr(x, df=4, constraints='center')"])
+def test_a_spline_goes_on_beyond_the_sample(spline):
+    """``bs`` as one cubic at each end, and ``cr`` as a line."""
+    sample = pd.DataFrame({"spending": 0.0, "x": np.random.default_rng(0).uniform(2, 8, 50)})
+    census = pd.DataFrame({"x": np.linspace(0, 10, 41)})
+    columns = design(spline, sample).apply(census, None, "population")
+    if spline.startswith("bs"):
+        inner = np.quantile(sample["x"], [0.25, 0.5, 0.75])
+        knots = np.pad([0, *inner, 10], 3, "edge")  # boundary knots around the whole census
+        wide = BSpline.design_matrix(census["x"], knots, 3).toarray()
+        np.testing.assert_allclose(columns @ np.linalg.lstsq(columns, wide)[0], wide, atol=1e-9)
+    else:
+        np.testing.assert_allclose(np.diff(columns[:8], 2, axis=0), 0, atol=1e-9)
+        assert np.abs(np.diff(columns[:8], axis=0)).max() > 0.01
+
+
+def test_what_is_offered_for_a_natural_spline_fits_a_wider_census():
+    census = sae.datasets.california_population()
+    tables = {"data": census.sample(200, random_state=1), "population": census, "area": "cname"}
+    with pytest.raises(sae.InputError, match="Write") as refusal:
+        sae.nested_error("api00 ~ ns(ell, df=4)", **tables)
+    offered = re.search("Write (.*) in the formula", str(refusal.value))[1]
+    for spline in (offered, "bs(ell, df=4)"):
+        assert len(sae.nested_error(f"api00 ~ {spline}", **tables).coords["area"]) == 57

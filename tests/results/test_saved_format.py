@@ -20,7 +20,7 @@ import sae_pymc as sae
 from sae_pymc import _compat
 from sae_pymc.hierarchy.specification import origin_of
 from sae_pymc.models import FREE_VARIABLES, LIKELIHOODS, saved_class
-from sae_pymc.results.storage.saving import FORMAT_VERSION
+from sae_pymc.results.storage.saving import FORMAT_VERSION, read_record
 from tests import REFERENCES
 from tests.models.cases import all_cases
 from tests.models.predictive import uncompiled
@@ -140,6 +140,20 @@ def test_files_of_format_1_gain_the_free_variables_that_predictions_need(tmp_pat
 def test_each_saved_kind_leads_to_its_own_class(role):
     for kind in LIKELIHOODS if role == "likelihood" else FREE_VARIABLES:
         assert saved_class(role, kind).kind == kind
+
+
+def test_every_saved_kind_has_a_kept_file(tmp_path):
+    kept = set()
+
+    def noting(role, kind):
+        kept.add((role, kind))
+        return saved_class(role, kind)
+
+    for number, archive in enumerate(ARCHIVES):
+        for path in extracted(archive, tmp_path / str(number)):
+            read_record(path, noting)
+    kinds = {"likelihood": LIKELIHOODS, "free_variables": FREE_VARIABLES}
+    assert kept == {(role, kind) for role, table in kinds.items() for kind in table}
 
 
 def write_archive(path):

@@ -36,6 +36,7 @@ from sae_pymc.models.counts.data import (
     refuse_small_population,
 )
 from sae_pymc.models.counts.observations import SampledCounts, read_counts
+from sae_pymc.numerics.latent.counts import Withheld
 from sae_pymc.numerics.latent.predictor import Effect, Predictor
 from sae_pymc.numerics.latent.targets import CellMeans
 
@@ -52,18 +53,20 @@ def unit_data(
     size: str | None,
     weights: str | None,
     neighbours: Any,
+    withheld: Withheld,
 ) -> CountData:
     """Check a sample of units or clusters against its population."""
     frame, weighting = survey_weights(frame, weights)
     parsed, random = read_formula(formula, frame, area, neighbours)
     # Without the rows of weight zero, the rows' numbers are no longer the user's.
     where = domain_of_rows(frame, area) if weighting.left_out else None
-    count, exposed = read_counts(family, frame, parsed.response, exposure, where)
+    count, exposed = read_counts(family, frame, parsed.response, exposure, where, withheld)
     if not (used := exposed > 0).all():
         frame, count, exposed = frame[used].reset_index(drop=True), count[used], exposed[used]
     design = Design(parsed, frame, domain_of_rows(frame, area))
     columns = [*domain_columns(area), *term_columns(random), *parsed.covariates]
     cell = distinct_rows(frame, list(dict.fromkeys(columns)))
+    cell = pd.factorize(np.where(np.isnan(count), -1 - np.arange(len(cell)), cell))[0]
     first = first_rows(cell)
     sample = frame.iloc[first].reset_index(drop=True)
 
@@ -108,7 +111,7 @@ def unit_data(
 
     weighting = replace(weighting, values=weighting.values[used])
     weight = None if weighting.equal else weighting.values
-    observations = SampledCounts(count, exposed, position[cell], cell, weight)
+    observations = SampledCounts(count, exposed, position[cell], cell, weight, withheld)
     direct, direct_se = observations.direct(
         family.arrays, len(labels), single_units=exposure is None
     )

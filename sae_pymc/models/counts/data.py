@@ -18,6 +18,7 @@ from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
 from sae_pymc.inputs.frames import nonnegative, refuse, require_columns
 from sae_pymc.inputs.random_terms import RandomTerm, split_terms, term_columns, with_domain_effect
 from sae_pymc.models.counts.observations import SampledCounts, read_counts
+from sae_pymc.numerics.latent.counts import Withheld
 from sae_pymc.numerics.latent.predictor import Predictor
 from sae_pymc.numerics.latent.targets import CellMeans
 
@@ -74,6 +75,7 @@ def domain_data(
     exposure: str | None,
     size: str | None,
     neighbours: Any,
+    withheld: Withheld,
 ) -> CountData:
     """Check a table that has a row per domain."""
     labels = _one_row_each(frame, area)
@@ -83,7 +85,7 @@ def domain_data(
             f"With a row per area, '{parsed.response}' counts successes. Name the column that "
             "counts their trials with trials=."
         )
-    count, exposed = read_counts(family, frame, parsed.response, exposure, labels)
+    count, exposed = read_counts(family, frame, parsed.response, exposure, labels, withheld)
     sampled, each = np.flatnonzero(exposed > 0), np.arange(len(labels))
     rows = Rows(frame, domain_columns(area), each, labels, exposed > 0, neighbours)
     terms = Terms.construct(random, rows.with_data(), rows, EFFECT_SCALE)
@@ -93,7 +95,9 @@ def domain_data(
     check_rank(matrix[sampled], columns, "sampled areas")
     predictor = Predictor(matrix, terms.effects(rows))
 
-    observations = SampledCounts(count[sampled], exposed[sampled], sampled, np.arange(len(sampled)))
+    observations = SampledCounts(
+        count[sampled], exposed[sampled], sampled, np.arange(len(sampled)), withheld=withheld
+    )
     direct, direct_se = observations.direct(family.arrays, len(labels), single_units=False)
     sizes = _sizes(family, frame, size, exposed, labels)
     areas = AreaTable(

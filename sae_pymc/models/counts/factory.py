@@ -23,6 +23,7 @@ def binomial(
     neighbours: Any = None,
     benchmark: BenchmarkLike = None,
     prior: Any = None,
+    withheld: tuple[int, int] | None = None,
 ) -> pm.Model:
     """Shares from counts or from 0/1 outcomes, by logistic regression with random terms.
 
@@ -69,6 +70,9 @@ def binomial(
         observation.
     prior : dict, optional
         PyMC ``.dist()`` priors for ``coefficients`` and the terms' parameters.
+    withheld : (int, int), optional
+        The range in which every missing count lies, as (1, 9) where counts from 1 to 9 are
+        suppressed. Those counts enter the likelihood as censored.
 
     Returns
     -------
@@ -87,6 +91,7 @@ def binomial(
     return count_model(
         BinomialModel(), formula, data, area=area, exposure=trials, population=population,
         size=size, weights=weights, neighbours=neighbours, benchmark=benchmark, prior=prior,
+        withheld=withheld,
     )  # fmt: skip
 
 
@@ -102,6 +107,7 @@ def poisson(
     neighbours: Any = None,
     benchmark: BenchmarkLike = None,
     prior: Any = None,
+    withheld: tuple[int, int] | None = None,
 ) -> pm.Model:
     """Rates and relative risks from counts, by Poisson regression with random terms.
 
@@ -139,6 +145,9 @@ def poisson(
         An exact figure is met by scaling each draw. One with an ``se`` is a further observation.
     prior : dict, optional
         PyMC ``.dist()`` priors for ``coefficients`` and the terms' parameters.
+    withheld : (int, int), optional
+        The range in which every missing count lies, as (1, 9) where counts from 1 to 9 are
+        suppressed. Those counts enter the likelihood as censored.
 
     Returns
     -------
@@ -157,4 +166,5 @@ def poisson(
     return count_model(
         PoissonModel(), formula, data, area=area, exposure=exposure, population=population,
         size=size, weights=weights, neighbours=neighbours, benchmark=benchmark, prior=prior,
+        withheld=withheld,
     )  # fmt: skip

@@ -18,6 +18,7 @@ from sae_pymc.models.counts.arrays import CountArrays
 from sae_pymc.models.counts.observations import SampledCounts
 from sae_pymc.models.counts.posterior import LEAST_SHARE_OF_EXPECTED
 from sae_pymc.numerics.benchmark import Constraint
+from sae_pymc.numerics.latent.counts import CensoredCounts
 from sae_pymc.numerics.latent.families import Family
 from sae_pymc.numerics.latent.targets import CellMeans
 from sae_pymc.numerics.weighting.second_stage import UNADJUSTED
@@ -30,7 +31,9 @@ def build(arrays: CountArrays) -> None:
     effects = data.terms.build(arrays.prior)
 
     sampled = linear_predictor(data.sample, coefficients, effects)
-    add_counts(family, data.observations, sampled[pt.as_tensor(data.observations.cell)])
+    add_counts(family, data.observations, sampled)
+    if isinstance(counts := data.observations.by_cell(family.arrays), CensoredCounts):
+        add_withheld(family, counts, sampled[pt.as_tensor(counts.rows)])
     if arrays.second_stage is not None:
         weighting.add_second_stage(arrays.second_stage, coefficients, ())
 
@@ -61,19 +64,27 @@ class _JointlyWhitened(Whitened):
         return super().log_jac_det(value, *inputs).sum(-1)
 
 
-def add_counts(family: ModelFamily, observations: SampledCounts, predictor: Tensor) -> None:
+def add_counts(family: ModelFamily, observations: SampledCounts, of_cells: Tensor) -> None:
     """Fractional or weighted counts have no distribution, only the family's likelihood."""
-    whole = observations.are_whole(family)
-    count = pm.Data("response", observations.count.astype(np.int64 if whole else float))
+    whole, known = observations.are_whole(family), ~np.isnan(observations.count)
+    predictor, power = of_cells[pt.as_tensor(observations.cell[known])], observations.power()[known]
+    count = pm.Data("response", observations.count[known].astype(np.int64 if whole else float))
     kind = np.int64 if whole and family.counts_units else float
-    exposure = pm.Data(family.exposure, observations.exposure.astype(kind))
+    exposure = pm.Data(family.exposure, observations.exposure[known].astype(kind))
     log_likelihood = count * predictor - exposure * family.cumulant(predictor)
     if not whole:
-        pm.Potential("y", observations.power() * log_likelihood)
+        pm.Potential("y", power * log_likelihood)
         return
     family.observe("y", count, exposure, predictor)
     if observations.weight is not None:
-        pm.Potential("survey_weights", (observations.power() - 1) * log_likelihood)
+        pm.Potential("survey_weights", (power - 1) * log_likelihood)
+
+
+def add_withheld(family: ModelFamily, counts: CensoredCounts, predictor: Tensor) -> None:
+    """The probability of each withheld count's range."""
+    constants = np.maximum(counts.log_constants, -1e300)  # -∞ has no gradient
+    total = pt.logsumexp(constants + counts.possible[:, None] * predictor, axis=0)
+    pm.Potential("withheld", total - counts.exposure[counts.rows] * family.cumulant(predictor))
 
 
 def cell_means(family: ModelFamily, targets: CellMeans, predictor: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from sae_pymc._runtime.threads import draw_blocks, map_blocks
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.latent import count_integrals
-from sae_pymc.numerics.latent.counts import Counts
+from sae_pymc.numerics.latent.counts import Counts, Withheld, counts_of
 from sae_pymc.numerics.latent.errors import Errors
 from sae_pymc.numerics.latent.families import FAMILIES, Family
 from sae_pymc.numerics.latent.gaussian import Observations
@@ -69,6 +69,8 @@ class CountLikelihood(Likelihood):
         is in the pseudo-posterior.
     figures
         The fields of `figure_gaps`, if the likelihood is given a benchmark.
+    withheld
+        The range of the counts that are NaN in ``observed``.
     """
 
     kind: ClassVar[str] = "count_regression"
@@ -82,6 +84,7 @@ class CountLikelihood(Likelihood):
     weight: Array | None = None
     power: Array | None = None
     figures: dict[str, Any] | None = None
+    withheld: Withheld = None
 
     @property
     def _family(self) -> Family:
@@ -98,8 +101,8 @@ class CountLikelihood(Likelihood):
         """Some rows' likelihood, and the constant that it leaves out."""
         count, exposure = self.observed[rows], self.exposure[rows]
         power = 1.0 if self.power is None else self.power[rows]
-        constant = power * self._family.log_constant(count, exposure)
-        return Counts(self._family, power * count, power * exposure), constant
+        constant = np.where(np.isnan(count), 0, power * self._family.log_constant(count, exposure))
+        return counts_of(self._family, power * count, power * exposure, self.withheld), constant
 
     @cached_property
     def _as_normal(self) -> Observations:
@@ -149,7 +152,10 @@ class CountLikelihood(Likelihood):
     def standardized(self, posterior: Samples, rows: slice) -> Array:
         mean, variance = self._given_the_others(posterior, rows)
         count, exposure = self.observed[rows], self.exposure[rows]
-        return count_integrals.normal_scores(self._family, count, exposure, mean, np.sqrt(variance))
+        low, high = (np.where(np.isnan(count), end, count) for end in self.withheld or (0, 0))
+        return count_integrals.normal_scores(
+            self._family, (low, high), exposure, mean, np.sqrt(variance)
+        )
 
     def replicate_left_out(self, posterior: Samples, rng: np.random.Generator) -> Array:
         mean, variance = self._given_the_others(posterior, slice(None))

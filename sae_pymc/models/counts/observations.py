@@ -1,6 +1,8 @@
 """The counts and exposures of the user's rows, checked."""
 
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,18 +13,43 @@ from sae_pymc.hierarchy.families import ModelFamily
 from sae_pymc.inputs.counts import LARGEST_COUNT
 from sae_pymc.inputs.frames import RowNames, nonnegative, refuse
 from sae_pymc.inputs.weights import weighted_means
-from sae_pymc.numerics.latent.counts import Counts
+from sae_pymc.numerics.latent.counts import Counts, Withheld, counts_of
 from sae_pymc.numerics.latent.families import Family
 
 _LEAST_SCORE = 2.5
+_MOST_POSSIBLE = 200  # the likelihood sums over them, in every row and draw
 FEWEST_WEIGHTED_ROWS = 8
 """With fewer rows, an area's weighted mean keeps a marked part of an informative design's bias."""
 
 
+def withheld_range(withheld: Any) -> Withheld:
+    """The user's argument, checked."""
+    if withheld is None:
+        return None
+    ends = list(withheld) if isinstance(withheld, tuple | list | np.ndarray) else []
+    are_counts = all(isinstance(end, Real) and 0 <= float(end) <= LARGEST_COUNT for end in ends)
+    if len(ends) != 2 or not are_counts or ends[0] % 1 or ends[1] % 1 or ends[0] > ends[1]:
+        raise InputError(
+            "withheld is the least and the greatest count that is withheld, as in (1, 9), not "
+            f"{withheld!r:.40}."
+        )
+    if ends[1] - ends[0] >= _MOST_POSSIBLE:
+        raise InputError(f"withheld may span {_MOST_POSSIBLE} counts at most, not {withheld!r}.")
+    return int(ends[0]), int(ends[1])
+
+
 def read_counts(
-    family: ModelFamily, frame: pd.DataFrame, response: str, exposure: str | None, where: RowNames
+    family: ModelFamily,
+    frame: pd.DataFrame,
+    response: str,
+    exposure: str | None,
+    where: RowNames,
+    withheld: Withheld,
 ) -> tuple[Array, Array]:
-    """Each row's count and exposure. Where there is no exposure, the count may be missing."""
+    """Each row's count and exposure. A count stays NaN if it is ``withheld``.
+
+    Where there is no exposure, the count may be missing in any case.
+    """
     about = f"Column '{response}' of the data"
     if exposure == response:
         raise InputError(f"'{response}' cannot be the count and what it is counted out of too.")
@@ -36,13 +63,27 @@ def read_counts(
             np.isnan(exposed), f"Column '{exposure}' of the data has missing values", where, advice
         )
     count = np.where((exposed == 0) & np.isnan(count), 0.0, count)
-    refuse(np.isnan(count), f"{about} has missing values", where, advice)
+    missing, single_units = np.isnan(count), exposure is None and family.counts_units
+    if withheld is None:
+        if not single_units:
+            advice += (
+                " If counts are withheld because they are small, that would make the estimates "
+                "too high: give their range instead, as in withheld=(1, 9)."
+            )
+        refuse(missing, f"{about} has missing values", where, advice)
+    elif single_units:
+        raise InputError("withheld= is for counts. Name the column of their trials with trials=.")
+    elif not np.any(~missing & (exposed > 0)) and missing.any():
+        raise InputError(f"{about} has no count but withheld ones, which are too little to fit.")
+    else:
+        problem = f"A withheld count is at least {withheld[0]}, but '{exposure}' is less"
+        refuse(missing & family.counts_units & (exposed < withheld[0]), problem, where)
     refuse(count > LARGEST_COUNT, f"{about} is too large for a count", where)
 
-    count = family.checked(count, exposed, response, exposure, where)
+    count = family.checked(np.nan_to_num(count), exposed, response, exposure, where)
     if not exposed.any():
         raise InputError(f"No row has a sample: '{exposure}' is 0 everywhere.")
-    return count, exposed
+    return np.where(missing, np.nan, count), exposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +96,8 @@ class SampledCounts:
         Each row's position in the area table, and among the distinct rows of the predictor.
     weight
         The survey weight of each unit in a row; None in an unweighted fit.
+    withheld
+        The range of each count that is NaN. Such a row has a cell to itself.
     """
 
     count: Array
@@ -62,10 +105,13 @@ class SampledCounts:
     area: IntArray
     cell: IntArray
     weight: Array | None = None
+    withheld: Withheld = None
 
     def are_whole(self, family: ModelFamily) -> bool:
         """Whether the counts have the family's distribution, and not just its likelihood."""
-        return not (np.any(self.count % 1) or (family.counts_units and np.any(self.exposure % 1)))
+        return not (
+            np.any(self.count % 1 > 0) or (family.counts_units and np.any(self.exposure % 1))
+        )
 
     @property
     def weighted_exposure(self) -> Array:
@@ -109,14 +155,14 @@ class SampledCounts:
     def by_cell(self, family: Family) -> Counts:
         """The likelihood of each cell's rows together, each to its `power`."""
         power = self.power()
-        return Counts(
-            family, *(np.bincount(self.cell, power * x) for x in (self.count, self.exposure))
-        )
+        count, exposure = (np.bincount(self.cell, power * x) for x in (self.count, self.exposure))
+        return counts_of(family, count, exposure, self.withheld)
 
     def direct(self, family: Family, areas: int, single_units: bool) -> tuple[Array, Array]:
         """Each area's observed share or rate, and its standard error; NaN without a sample.
 
-        Rows that are ``single_units`` show their own variance. For others it is the family's.
+        They are NaN too where a count is withheld. Rows that are ``single_units`` show their own
+        variance. For others it is the family's.
         """
         mean, se = weighted_means(
             self.count / self.exposure, self.weighted_exposure, self.area, areas

@@ -29,6 +29,7 @@ from sae_pymc.models.counts.likelihood import (
     figure_gaps,
     parameter_medians,
 )
+from sae_pymc.models.counts.observations import withheld_range
 from sae_pymc.models.counts.posterior import area_means
 from sae_pymc.models.counts.survey_check import survey_estimates
 from sae_pymc.numerics.benchmark import Constraint
@@ -48,15 +49,18 @@ def count_model(
     neighbours: Any,
     benchmark: BenchmarkLike,
     prior: Any,
+    withheld: Any,
 ) -> pm.Model:
     """Check a factory's arguments, and make its model."""
-    frame = to_pandas(data)
+    frame, withheld = to_pandas(data), withheld_range(withheld)
+    if withheld is not None:
+        _refuse_beside_withheld(weights, benchmark)
     if population is not None:
         checked = unit_data(
-            family, formula, frame, area, exposure, population, size, weights, neighbours
+            family, formula, frame, area, exposure, population, size, weights, neighbours, withheld
         )
     elif weights is None:
-        checked = domain_data(family, formula, frame, area, exposure, size, neighbours)
+        checked = domain_data(family, formula, frame, area, exposure, size, neighbours, withheld)
     else:
         raise InputError(
             "weights= are those of sampled units, and need population=. For a row per area, take "
@@ -74,6 +78,16 @@ def count_model(
         exposure=exposure,
         data=checked,
     ).model()
+
+
+def _refuse_beside_withheld(weights: str | None, benchmark: BenchmarkLike) -> None:
+    if weights is not None:
+        raise InputError("weights= needs every row's count, so it cannot go with withheld=.")
+    if isinstance(benchmark.value if isinstance(benchmark, Benchmark) else benchmark, str):
+        raise InputError(
+            "With withheld counts, the sample's own total is unknown. Give the published figure as "
+            "the benchmark."
+        )
 
 
 def _constraint(benchmark: BenchmarkLike, areas: AreaTable) -> Constraint | None:
@@ -130,7 +144,7 @@ class CountRegression(Specification):
             observed=rows.count, area=rows.area, family=self.family.arrays.name,
             exposure=rows.exposure, cell=rows.cell, design=sample.design,
             effects=sample.saved_effects, medians={}, weight=rows.weight,
-            power=None if rows.weight is None else rows.power(),
+            power=None if rows.weight is None else rows.power(), withheld=rows.withheld,
         )  # fmt: skip
 
     def saved_likelihood(self, posterior: Samples) -> CountLikelihood:
@@ -192,6 +206,11 @@ class CountRegression(Specification):
         notes, rows = [], self.data.observations
         if not rows.are_whole(self.family):
             notes.append("Some counts are fractional, and are read as effective sample sizes.")
+        if rows.withheld is not None:
+            notes.append(
+                f"{np.isnan(rows.count).sum():,} of the {len(rows.count):,} counts are withheld, "
+                f"and are taken to lie from {rows.withheld[0]} to {rows.withheld[1]}."
+            )
         if self.arrays.exact is not None:
             how = self.family.adjustment
             notes.append(

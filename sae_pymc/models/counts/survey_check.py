@@ -1,5 +1,7 @@
 """The design-based estimates against which a count regression is checked."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sae_pymc._types import Array, Samples
@@ -21,10 +23,24 @@ def survey_estimates(data: CountData, posterior: Samples) -> tuple[Array, Array]
     exposure = np.where(areas.n > 0, rows.effective_exposure(len(areas)), np.nan)
     variance = data.targets.family.variance(np.clip(some["area_mean"].mean(0), *areas.bounds))
     se, direct = np.fmax(np.sqrt(variance / exposure), areas.direct_se), areas.direct
+    if rows.withheld is not None:
+        direct = _with_expected_counts(data, some)
     if rows.weight is not None:
         few = np.bincount(rows.area, minlength=len(areas)) < FEWEST_WEIGHTED_ROWS
         direct = np.where(few, np.nan, direct)
     return (direct + _imbalance(data, some) if data.has_population else direct), se
+
+
+def _with_expected_counts(data: CountData, posterior: Samples) -> Array:
+    """The direct estimates, with each withheld count at its expectation within its range.
+
+    Leaving those areas out would leave the others too high.
+    """
+    rows, family, predictor = data.observations, data.targets.family, data.sample.at(posterior)
+    counts = rows.by_cell(family)
+    expected = (counts.slope(predictor) + counts.exposure * family.mean(predictor)).mean(0)
+    filled = replace(rows, count=np.where(np.isnan(rows.count), expected[rows.cell], rows.count))
+    return filled.direct(family, len(data.areas), single_units=False)[0]
 
 
 def _imbalance(data: CountData, posterior: Samples) -> Array:

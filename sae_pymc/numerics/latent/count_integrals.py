@@ -79,11 +79,16 @@ def as_normal(counts: Counts, mean: Array, variance: Array) -> tuple[Array, Arra
     return mean + centre + mean_slope / precision, precision
 
 
-def normal_scores(family: Family, count: Array, exposure: Array, mean: Array, sd: Array) -> Array:
-    """Φ⁻¹ of each count's mid-p value, P(Y < y) + P(Y = y) / 2, as (draws, rows)."""
+def normal_scores(
+    family: Family, count: tuple[Array, Array], exposure: Array, mean: Array, sd: Array
+) -> Array:
+    """Φ⁻¹ of each count's mid-p value, P(Y < y) + P(Y = y) / 2, as (draws, rows).
+
+    ``count`` is the least and the greatest that y can be, which differ if it is censored.
+    """
     most = exposure * family.bounds[1]
     mid_p = np.zeros_like(mean)
-    for bound in (count - 1, count):
+    for bound in (count[0] - 1, count[1]):
         mid_p[:, bound >= most] += 0.5
         inside = (bound > -1) & (bound < most)
         arguments = bound[inside], exposure[inside], mean[:, inside], sd[:, inside]

@@ -243,6 +243,8 @@ def _in_fit(record: Record, table: pd.DataFrame) -> Mask:
 
 
 def _bias(record: Record, table: pd.DataFrame) -> Check:
+    if record.likelihood is not None and np.isnan(record.likelihood.observed).any():
+        return not_run("Some counts are withheld for their size, so the others are no fair sample.")
     used = _in_fit(record, table)
     direct, estimate, sd = (table[name].to_numpy()[used] for name in ("direct", "estimate", "sd"))
     area = np.flatnonzero(used) // _width(record)

@@ -1,19 +1,24 @@
-"""Calibration designs for the terms over space and time, in `fay_herriot` and `mixed_model`.
+"""Calibration designs for the terms, in every model that takes them.
 
 The effects are simulated from dense covariances, written here apart from the models' precisions.
+A spline's is that of the model's own basis, which the tests hold to its definition.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import linalg
+from scipy import linalg, special
 
 from sae_pymc._types import Array
+from sae_pymc.models.counts.factory import binomial, poisson
 from sae_pymc.models.fay_herriot.factory import fay_herriot
 from sae_pymc.models.mixed_model.factory import mixed_model
+from sae_pymc.models.poverty_map.factory import poverty_map
+from sae_pymc.numerics.latent.splines import SplineBasis
 from sae_pymc.studies.calibration.fay_herriot import observed_benchmark
 
 # Five areas in a row, a pair and an island, in five years with a gap.
@@ -33,6 +38,11 @@ _NAMES = {
     "rw2(year)": ["trend_variance"],
     "ar1(year)": ["trend_variance", "trend_autocorrelation"],
     "ar1(year, by=area)": ["local_trend_variance", "local_trend_autocorrelation"],
+    "rw1(year, by=area)": ["local_trend_variance"],
+    "rw2(year, by=area)": ["local_trend_variance", "local_trend_slope_variance"],
+    "bym2(area, by=year)": ["spatial_variance", "spatial_share"],
+    "bym2(state:district)": ["spatial_variance", "spatial_share"],
+    "s(x)": ["x_curve_variance"],
 }
 
 
@@ -42,47 +52,73 @@ def _intrinsic(count: int, order: int) -> Array:
     return root @ root.T / np.exp(np.log(np.sum(root**2, axis=1)).mean())
 
 
-def _covariance(term: str, other: float = 0.0) -> Array:
-    """Between the domains, for a variance of 1 and the term's ``other`` parameter."""
+def _covariance(term: str, x: Array, variance: float, other: float = 0.0) -> Array:
+    """Between the domains, whose covariate is ``x``. ``other`` is the term's second parameter."""
     identity, areas = np.eye(len(_LINKS)), np.ix_(_AREA, _AREA)
-    if term == "bym2(area)":
+    copies = _SAME_AREA if "by=area" in term else _LAG == 0 if "by=year" in term else 1
+    if term.startswith("bym2"):
         smooth = linalg.block_diag(_intrinsic(5, 1), _intrinsic(2, 1), 1)
-        return (other * smooth + (1 - other) * identity)[areas]
-    if term == "sar(area)":
+        among = (other * smooth + (1 - other) * identity)[areas]
+    elif term == "sar(area)":
         root = np.linalg.inv(identity - other * _LINKS / np.maximum(_LINKS.sum(1), 1)[:, None])
-        return (root @ root.T)[areas]
-    if term in ("rw1(year)", "rw2(year)"):
-        return _intrinsic(_YEARS[-1] + 1, int(term[2]))[np.ix_(_YEAR, _YEAR)]
-    if term.startswith("ar1"):
-        return other**_LAG * (_SAME_AREA if "by=" in term else 1)
-    return 1.0 * (_SAME_AREA if term == "(1 | area)" else _SAME_AREA & (_LAG == 0))
+        among = (root @ root.T)[areas]
+    elif term.startswith("rw"):
+        steps = np.arange(_YEARS[-1] + 1)
+        time = (_YEAR - steps.mean()) / steps.std()
+        among = _intrinsic(len(steps), int(term[2]))[np.ix_(_YEAR, _YEAR)]
+        among += other / variance * np.outer(time, time)
+    elif term.startswith("ar1"):
+        among = other**_LAG
+    elif term == "s(x)":
+        columns = SplineBasis.of(np.unique(x[_SAMPLED]), 10)(x)
+        among = columns @ columns.T
+    else:
+        among = _SAME_AREA if term == "(1 | area)" else _SAME_AREA & (_LAG == 0)
+    return variance * among * copies
 
 
 def _domains(
-    rng: np.random.Generator, terms: tuple[str, ...]
+    rng: np.random.Generator, terms: tuple[str, ...], scale: float = 1.0
 ) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]:
     """The domains with their ``mean``; the true parameters; the factory's common arguments."""
     table = pd.DataFrame({"area": _AREA, "year": _YEAR, "x": rng.normal(size=len(_AREA))})
     table["size"], table["region"] = rng.integers(4, 12, len(_AREA)), _YEAR % 2
-    truth: dict[str, Any] = {"coefficients": rng.normal(1, 2, 3)}
-    prior = {"coefficients": pm.Normal.dist(1, 2)}
-    covariance = np.zeros(_LAG.shape)
+    table["state"], table["district"] = np.divmod(_AREA, 4)
+    truth: dict[str, Any] = {"coefficients": scale * rng.normal(1, 2, 3)}
+    prior = {"coefficients": pm.Normal.dist(scale, 2 * scale)}
+    covariance, x = np.zeros(_LAG.shape), table["x"].to_numpy()
     for term in terms:
-        variance, *others = _NAMES[term]
-        truth[variance], prior[variance] = rng.gamma(2, 0.5), pm.Gamma.dist(2, 2)
-        for name in others:  # these keep their default priors
-            truth[name] = rng.uniform(0 if name.endswith("share") else -1, 1)
-        covariance += truth[variance] * _covariance(term, *(truth[name] for name in others))
-    regression = np.column_stack([np.ones(len(table)), table["x"], _YEAR]) @ truth["coefficients"]
+        for name in _NAMES[term]:
+            if name.endswith("variance"):
+                truth[name] = scale**2 * rng.gamma(2, 0.5)
+                prior[name] = pm.Gamma.dist(2, 2 / scale**2)
+            else:  # these keep their default priors
+                truth[name] = rng.uniform(0 if name.endswith("share") else -1, 1)
+        covariance += _covariance(term, x, *(truth[name] for name in _NAMES[term]))
+    regression = np.column_stack([np.ones(len(table)), x, _YEAR]) @ truth["coefficients"]
     table["mean"] = rng.multivariate_normal(regression, covariance, method="eigh")
-    spatial = any(term in ("bym2(area)", "sar(area)") for term in terms)
+    formula = f"y ~ x + year + {' + '.join(terms)}"
+    neighbours: Any = _NEIGHBOURS if "bym2" in formula or "sar" in formula else None
+    if "state:district" in formula:
+        neighbours = {divmod(a, 4): [divmod(b, 4) for b in own] for a, own in neighbours.items()}
     arguments = {
-        "formula": f"y ~ x + year + {' + '.join(terms)}",
-        "area": ["area", "year"],
-        "neighbours": _NEIGHBOURS if spatial else None,
-        "prior": prior,
-    }
+        "formula": formula, "area": ["area", "year"], "neighbours": neighbours, "prior": prior
+    }  # fmt: skip
     return table, truth, arguments
+
+
+def _units(
+    rng: np.random.Generator, table: pd.DataFrame, truth: dict[str, Any], prior: dict[str, Any]
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Every unit of the domains, and their means. The errors' variance joins truth and prior."""
+    truth["unit_variance"], prior["unit_variance"] = 3 / rng.gamma(3), pm.InverseGamma.dist(3, 3)
+    units = table.loc[table.index.repeat(table["size"])]
+    units = units.assign(y=rng.normal(units["mean"], np.sqrt(truth["unit_variance"])))
+    return units, units.groupby(level=0)["y"].mean()
+
+
+def _two_of_each(units: pd.DataFrame) -> pd.DataFrame:
+    return units[_SAMPLED[units.index] & (units.groupby(level=0).cumcount() < 2).to_numpy()]
 
 
 def _area_level(
@@ -105,19 +141,55 @@ def _unit_level(
     rng: np.random.Generator, terms: tuple[str, ...], se: float | None = None
 ) -> tuple[pm.Model, dict[str, Any]]:
     table, truth, arguments = _domains(rng, terms)
-    truth["unit_variance"] = 3 / rng.gamma(3)
-    arguments["prior"]["unit_variance"] = pm.InverseGamma.dist(3, 3)
-    units = table.loc[table.index.repeat(table["size"])]
-    units = units.assign(y=rng.normal(units["mean"], np.sqrt(truth["unit_variance"])))
-    means = units.groupby(level=0)["y"].mean()
-    sampled = _SAMPLED[units.index] & (units.groupby(level=0).cumcount() < 2).to_numpy()
+    units, means = _units(rng, table, truth, arguments["prior"])
     model = mixed_model(
-        data=units[sampled], population=table, size="size", **arguments,
+        data=_two_of_each(units), population=units.drop(columns="y"), **arguments,
         benchmark=None if se is None else observed_benchmark(table, means, se, rng),
     )  # fmt: skip
     return model, truth | {"area_mean": means.to_numpy()}
 
 
+def _poverty_map(
+    rng: np.random.Generator, terms: tuple[str, ...]
+) -> tuple[pm.Model, dict[str, Any]]:
+    """The survey's households are not among the census's, as the model takes them to be."""
+    table, truth, arguments = _domains(rng, terms)
+    census, means = _units(rng, table, truth, arguments["prior"])
+    for named in (truth, arguments["prior"]):
+        if "domain_variance" in named:  # the poverty map calls any domain an area
+            named["area_variance"] = named.pop("domain_variance")
+    survey = _two_of_each(census)
+    survey = survey.assign(y=rng.normal(survey["mean"], np.sqrt(truth["unit_variance"])))
+    model = poverty_map(
+        data=survey, population=census, indicators=["mean"], transform=None, **arguments
+    )
+    return model, truth | {"area_mean": means.to_numpy()}
+
+
+def _counts(
+    rng: np.random.Generator, terms: tuple[str, ...], shares: bool, withheld: tuple[int, int]
+) -> tuple[pm.Model, dict[str, Any]]:
+    table, truth, arguments = _domains(rng, terms, scale=0.2)
+    n, mean = _SAMPLED * table["size"], (special.expit if shares else np.exp)(table["mean"])
+    table = table.assign(n=n, y=rng.binomial(n, mean) if shares else rng.poisson(n * mean))
+    table["y"] = table["y"].mask(table["y"].between(*withheld))
+    factory = partial(binomial, trials="n") if shares else partial(poisson, exposure="n")
+    return factory(data=table, withheld=withheld, **arguments), truth | {"area_mean": mean}
+
+
+_CURVES_AND_COPIES = {
+    "s + bym2 by year + rw2 by area": ("s(x)", "bym2(area, by=year)", "rw2(year, by=area)"),
+    "s + bym2 of two columns + rw1 by area": (
+        "s(x)", "bym2(state:district)", "rw1(year, by=area)", "(1 | area:year)"
+    ),
+}  # fmt: skip
+_MODELS: dict[str, Callable[..., tuple[pm.Model, dict[str, Any]]]] = {
+    "fay_herriot": _area_level,
+    "mixed_model": _unit_level,
+    "poverty_map": _poverty_map,
+    "binomial, withheld": partial(_counts, shares=True, withheld=(1, 3)),
+    "poisson, withheld": partial(_counts, shares=False, withheld=(1, 5)),
+}
 DESIGNS = {
     "fay_herriot, bym2 + rw1 + ar1 by area, exact benchmark": partial(
         _area_level, terms=("bym2(area)", "rw1(year)", "ar1(year, by=area)"), se=0.0
@@ -128,4 +200,9 @@ DESIGNS = {
     "mixed_model, (1 | area) + ar1, uncertain benchmark": partial(
         _unit_level, terms=("(1 | area)", "ar1(year)"), se=0.2
     ),
+    **{
+        f"{model}, {name}": partial(design, terms=terms)
+        for model, design in _MODELS.items()
+        for name, terms in _CURVES_AND_COPIES.items()
+    },
 }

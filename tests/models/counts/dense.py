@@ -4,6 +4,12 @@ import numpy as np
 from scipy import special, stats
 
 
+def distribution(family, exposure, predictor):
+    if family == "binomial":
+        return stats.binom(exposure, special.expit(predictor))
+    return stats.poisson(exposure * np.exp(predictor))
+
+
 class Grid:
     """Default priors. ``log_probability(predictor)`` gives each area's, as (areas, nodes)."""
 

@@ -1,6 +1,8 @@
-"""The pointwise likelihood against dense matrices and plain integration."""
+"""The pointwise likelihood against plain integration."""
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import pytest
 from scipy import special, stats
 
@@ -8,18 +10,10 @@ import sae_pymc as sae
 from sae_pymc.numerics.latent import count_integrals
 from sae_pymc.numerics.latent.counts import Counts
 from sae_pymc.numerics.latent.families import FAMILIES
-from tests import dense_terms
-from tests.models.counts.cases import PAIRS
+from tests.models.counts.dense import distribution
 
 SCORES = np.linspace(-9, 9, 60_001)
 WEIGHTS = stats.norm.pdf(SCORES) / stats.norm.pdf(SCORES).sum()
-LINKS = dense_terms.adjacency(range(12), PAIRS)
-
-
-def distribution(family, exposure, predictor):
-    if family == "binomial":
-        return stats.binom(exposure, special.expit(predictor))
-    return stats.poisson(exposure * np.exp(predictor))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -37,8 +31,67 @@ def test_a_count_with_its_effect_integrated_out(family, count, exposure, mean, s
     ) + own.log_constant(*row)
     assert found.item() == pytest.approx(np.log(given.pmf(count) @ WEIGHTS), abs=1e-3)
     mid_p = (given.cdf(count) - given.pmf(count) / 2) @ WEIGHTS
-    score = count_integrals.normal_scores(own, *row, *moments).item()
+    score = count_integrals.normal_scores(own, (row[0], row[0]), row[1], *moments).item()
     assert score == pytest.approx(special.ndtri(mid_p), abs=0.01)
+
+
+def two_rows_each():
+    """Forty areas, with a large and a small row."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"area": np.arange(80) // 2, "year": [0, 1] * 40, "n": [300, 10] * 40})
+    predictor = -1.5 + 0.5 * table["year"] + rng.normal(0, 0.6, 40)[table["area"]]
+    return table.assign(y=rng.binomial(table["n"], special.expit(predictor)), people=10_000)
+
+
+def over_the_effect(family, table, drawn):
+    """Each row's probability at each node of its area's effect, as (areas, 2, nodes)."""
+    intercept, slope = drawn["coefficients"]
+    effect = np.sqrt(drawn["area_variance"]) * SCORES[::20]
+    y, n, year = (table[[name]].to_numpy() for name in ("y", "n", "year"))
+    return distribution(family, n, intercept + slope * year + effect).pmf(y).reshape(40, 2, -1)
+
+
+@pytest.mark.filterwarnings("ignore::sae_pymc.FitWarning")
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("layout", ["population", "row per domain"])
+def test_an_effect_that_rows_share_is_integrated_out(family, layout):
+    """The other rows act through normal approximations, which is what the tolerances allow for."""
+    table = two_rows_each()
+    options = {"trials" if family == "binomial" else "exposure": "n", "area": "area"}
+    formula, groups = "y ~ year", "area"
+    if layout == "population":
+        options |= {"population": table[["area", "year", "people"]], "size": "people"}
+    else:  # a term for the domains takes the place of their own effect, and has no variance
+        formula, options["area"] = "y ~ year + (1 | area) + (1 | area:year)", ["area", "year"]
+        options["prior"] = {"domain_variance": pm.InverseGamma.dist(50, 1e-7)}
+    fit = sae.fit(getattr(sae, family)(formula, table, **options), draws=100, seed=1)
+    drawn = {name: values[0] for name, values in fit._record.samples.items()}
+    rows, weights = over_the_effect(family, table, drawn), 20 * WEIGHTS[::20]
+    both, alone = np.log(rows.prod(1) @ weights), np.log(rows @ weights)
+
+    each = fit.log_likelihood()[0, 0].to_numpy() - (both[:, None] - alone[:, ::-1]).ravel()
+    assert np.abs(each).mean() < 0.03
+    areas = fit.log_likelihood(leave_out=groups)[0, 0].to_numpy()
+    assert np.abs(areas - both).mean() < 0.03
+    if layout != "population":
+        years = fit.log_likelihood(leave_out="year")[0, 0]
+        np.testing.assert_allclose(years, both.sum() - alone.sum(0)[::-1], atol=40 * 0.03)
+
+
+@pytest.mark.filterwarnings("ignore::sae_pymc.FitWarning")
+def test_an_uncertain_figure_is_given_in_the_score_as_in_a_refit():
+    table = two_rows_each().query("year == 1").head(12).assign(region=np.arange(12) // 3, n=25)
+    figures = sae.Benchmark(dict(enumerate([0.15, 0.2, 0.1, 0.25])), by="region", se=0.02)
+
+    def fitted(data):
+        counts = {"area": "area", "trials": "n", "size": "people", "benchmark": figures}
+        return sae.fit(sae.binomial("y ~ 1", data, **counts), seed=1)
+
+    fit, first = fitted(table), np.arange(12) == 0
+    without = fitted(table.assign(n=table["n"] * ~first, y=table["y"] * ~first))
+    shares = without._record.samples["area_mean"][:, 0]
+    expected = np.log(stats.binom.pmf(table["y"].iloc[0], 25, shares).mean())
+    assert fit.loo().elpd_i[0] == pytest.approx(expected, abs=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:.*Pareto k")

@@ -99,21 +99,28 @@ def test_the_posterior_given_the_parameters_is_that_of_dense_matrices(benchmark)
     assert np.abs(white.var(0) - 1).max() < MOST_ERRORS * np.sqrt(2 / count)
 
 
-def test_leaving_out_a_unit_a_domain_or_a_year_agrees_with_dense_matrices():
-    units, specification = population(), origin_of(model()).specification
-    likelihood, sampled = specification.likelihood(), units["sampled"].to_numpy()
+@pytest.mark.parametrize("figures", [None, {"north": 3.1, "south": 2.8}])
+@pytest.mark.parametrize("terms", [SPACE_TIME, "I(year - 2007) + (1 | area) + (1 | year)"])
+def test_leaving_out_a_unit_a_domain_or_a_year_agrees_with_dense_matrices(terms, figures):
+    built = model(terms, benchmark=figures and sae.Benchmark(figures, by="region"))
+    units, specification = population(), origin_of(built).specification
+    sampled = units["sampled"].to_numpy()
     names = specification.posterior.parameters.names
     named = dict(zip(names, np.linspace(0.2, 0.9, len(names)), strict=True))
     coefficients = np.array([3, 0.5, 0.02])
     posterior = {name: np.array([value]) for name, value in named.items()}
     posterior["coefficients"] = coefficients[None]
-    joint = covariance(specification, units, named)[np.ix_(sampled, sampled)]
-    seen = units[sampled]
-    residual = seen["y"] - 3 - 0.5 * seen["x"] - 0.02 * (seen["year"] - 2007)
+    likelihood = specification.saved_likelihood(posterior)
+    seen, rows = units[sampled], np.eye(len(units))[sampled]
+    if figures:
+        rows = np.vstack([rows, averaging((units["region"] == "south").to_numpy(int))])
+    joint = rows @ covariance(specification, units, named) @ rows.T
+    residual = np.append(seen["y"], list((figures or {}).values()))
+    residual -= rows @ (3 + 0.5 * units["x"] + 0.02 * (units["year"] - 2007))
 
     def expected(group):
         members = [np.flatnonzero(group == each) for each in np.unique(group)]
-        return dense_terms.left_out(residual.to_numpy(), joint, members)
+        return dense_terms.left_out(residual, joint, members)
 
     each = likelihood.log_density(likelihood.prepared(posterior), slice(None))
     np.testing.assert_allclose(each[0], expected(np.arange(len(seen))))
