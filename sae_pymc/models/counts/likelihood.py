@@ -2,7 +2,7 @@
 
 A row's own count keeps its exact likelihood. What the other rows say of its predictor comes from
 the normal models' algebra, in which a normal observation stands for each of them. Those are found
-once, by expectation propagation (Minka 2001) at the parameters' posterior medians.
+once, at the parameters' posterior medians, and so is a correction for what they miss.
 """
 
 from dataclasses import dataclass
@@ -15,20 +15,16 @@ from sae_pymc._runtime.threads import draw_blocks, map_blocks
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.latent import count_integrals
-from sae_pymc.numerics.latent.counts import Counts, Withheld, counts_of
-from sae_pymc.numerics.latent.errors import Errors
+from sae_pymc.numerics.latent.counts import Withheld, counts_of
 from sae_pymc.numerics.latent.families import FAMILIES, Family
-from sae_pymc.numerics.latent.gaussian import Observations
-from sae_pymc.numerics.latent.left_out import FigureGaps, GroupsOut, OneOut
+from sae_pymc.numerics.latent.left_out import FigureGaps, GroupsOut
 from sae_pymc.numerics.latent.predictor import Predictor
+from sae_pymc.numerics.latent.propagation import NormalCounts
 from sae_pymc.numerics.latent.targets import CellMeans, Combinations
-from sae_pymc.numerics.likelihood import Likelihood, membership, normal_log_density, some_draws
+from sae_pymc.numerics.likelihood import Likelihood, membership, some_draws
 from sae_pymc.numerics.weighting.second_stage import first_stage
 
 _DRAWS_FOR_SLOPES = 100
-_MOST_SWEEPS, _TOLERANCE = 200, 1e-3
-_LONGEST_STEP = 0.7  # all rows move at once, so whole steps would overshoot
-_LEAST_VARIANCE = 1e-8  # of a predictor that no effect reaches
 
 
 def parameter_medians(predictor: Predictor, posterior: Samples) -> dict[str, Array]:
@@ -97,57 +93,36 @@ class CountLikelihood(Likelihood):
     def survey_weights(self) -> Array | None:
         return self.weight
 
-    def _counts(self, rows: slice) -> tuple[Counts, Array]:
-        """Some rows' likelihood, and the constant that it leaves out."""
-        count, exposure = self.observed[rows], self.exposure[rows]
-        power = 1.0 if self.power is None else self.power[rows]
-        constant = np.where(np.isnan(count), 0, power * self._family.log_constant(count, exposure))
-        return counts_of(self._family, power * count, power * exposure, self.withheld), constant
+    @cached_property
+    def _powers(self) -> Array | float:
+        return 1.0 if self.power is None else self.power
 
     @cached_property
-    def _as_normal(self) -> Observations:
-        counts, rows = self._counts(slice(None))[0], self._predictor[self.cell]
-        mean = self.medians["coefficients"] @ rows.design.T
-        (response,), (precision,) = count_integrals.as_normal(counts, mean, np.ones_like(mean))
-        step, change = _LONGEST_STEP, np.inf
-        for _ in range(_MOST_SWEEPS):
-            one_out = OneOut(Observations(rows, response, Errors(1 / precision)), self._figure_gaps)
-            error, _, variance = one_out.in_parts(self.medians, slice(None))
-            variance = np.maximum(variance, _LEAST_VARIANCE)
-            (found,), (own,) = count_integrals.as_normal(counts, response - error, variance)
-            # The change in each row's pull on its predictor, in posterior sds.
-            moved = np.abs(own * (found - response + error) - precision * error)
-            change, last = np.max(moved / np.sqrt(own + 1 / variance)), change
-            step = min(1.2 * step, _LONGEST_STEP) if change < last else step / 2
-            score = step * own * found + (1 - step) * precision * response
-            precision = step * own + (1 - step) * precision
-            response = score / precision
-            if change < _TOLERANCE:
-                break
-        return Observations(rows, response, Errors(1 / precision))
-
-    @property
-    def _figure_gaps(self) -> FigureGaps | None:
-        return None if self.figures is None else FigureGaps(Combinations(**self.figures))
+    def _log_constant(self) -> Array:
+        """What `Counts` leaves out of each row's likelihood."""
+        constant = self._powers * self._family.log_constant(self.observed, self.exposure)
+        return np.where(np.isnan(self.observed), 0, constant)
 
     @cached_property
-    def _one_out(self) -> OneOut:
-        return OneOut(self._as_normal, self._figure_gaps)
+    def _as_normal(self) -> NormalCounts:
+        count, exposure = self._powers * self.observed, self._powers * self.exposure
+        counts = counts_of(self._family, count, exposure, self.withheld)
+        figures = None if self.figures is None else FigureGaps(Combinations(**self.figures))
+        return NormalCounts.of(counts, self._predictor[self.cell], figures, self.medians)
+
+    @cached_property
+    def _corrected_constant(self) -> Array:
+        return self._log_constant + self._as_normal.correction(np.arange(len(self.cell)))
 
     def prepared(self, posterior: Samples) -> Samples:
-        return self._one_out.prepared(first_stage(posterior))
+        return self._as_normal.one_out.prepared(first_stage(posterior))
 
     def _given_the_others(self, posterior: Samples, rows: slice) -> tuple[Array, Array]:
-        """The mean and variance of some rows' predictors, as (draws, rows)."""
-        error, _, variance = self._one_out.in_parts(first_stage(posterior), rows)
-        return self._as_normal.response[rows] - error, np.maximum(variance, 0)
+        return self._as_normal.given_the_others(first_stage(posterior), rows)
 
     def log_density(self, posterior: Samples, rows: slice) -> Array:
-        return self._log_density(rows, *self._given_the_others(posterior, rows))
-
-    def _log_density(self, rows: slice, mean: Array, variance: Array) -> Array:
-        counts, constant = self._counts(rows)
-        return count_integrals.log_integral(counts, mean, variance) + constant
+        counts, moments = self._as_normal.counts[rows], self._given_the_others(posterior, rows)
+        return count_integrals.log_integral(counts, *moments) + self._corrected_constant[rows]
 
     def standardized(self, posterior: Samples, rows: slice) -> Array:
         mean, variance = self._given_the_others(posterior, rows)
@@ -174,18 +149,15 @@ class CountLikelihood(Likelihood):
 
     def group_log_density(self, posterior: Samples, group: IntArray) -> Array:
         """That of the normal observations, times each row's true density over its normal one."""
-        posterior, normal = self.prepared(posterior), self._as_normal
-        in_group = membership(group)
+        posterior, counts, in_group = self.prepared(posterior), self._as_normal, membership(group)
 
-        def corrections(at: slice) -> Array:
-            mean, variance = self._given_the_others(some_draws(posterior, at), slice(None))
-            as_normal = normal_log_density(
-                normal.response - mean, variance + normal.errors.variance
-            )
-            return (self._log_density(slice(None), mean, variance) - as_normal) @ in_group
+        def ratios(at: slice) -> Array:
+            moments = self._given_the_others(some_draws(posterior, at), slice(None))
+            return counts.log_ratio(slice(None), *moments) @ in_group
 
-        parts = map_blocks(corrections, len(posterior["coefficients"]), len(group))
-        return GroupsOut(normal, self._figure_gaps, group)(posterior) + np.concatenate(parts)
+        of_rows = np.concatenate(map_blocks(ratios, len(posterior["coefficients"]), len(group)))
+        constant = np.bincount(group, self._log_constant + counts.correction(group))
+        return GroupsOut(counts.normal, counts.figures, group)(posterior) + of_rows + constant
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ _LEAST_PRECISION = 1e-9
 Node: TypeAlias = tuple[Array, Array]
 
 
-def _gauss_hermite(count: int) -> tuple[Array, Array]:
+def gauss_hermite(count: int) -> tuple[Array, Array]:
     nodes, weights = special.roots_hermitenorm(count)
     return nodes, weights / weights.sum()
 
@@ -48,7 +48,7 @@ def _quadrature(counts: Counts, mean: Array, variance: Array) -> tuple[Array, It
 
     # A wide normal against the wall of a zero count is skewed, and needs more nodes.
     sd, height = precision**-0.5, log_integrand(peak)
-    nodes, weights = _gauss_hermite(9 if np.mean(sd**2 > _WIDE_VARIANCE) < 0.01 else 31)
+    nodes, weights = gauss_hermite(9 if np.mean(sd**2 > _WIDE_VARIANCE) < 0.01 else 31)
 
     def each() -> Iterator[Node]:
         for node, weight in zip(nodes, weights, strict=True):
@@ -64,14 +64,19 @@ def log_integral(counts: Counts, mean: Array, variance: Array) -> Array:
     return log_factor + np.log(sum(weight for _, weight in nodes))
 
 
+def posterior_nodes(counts: Counts, mean: Array, variance: Array) -> Node:
+    """Values of η - mean, along a new first axis, and their probabilities given each count."""
+    effect, weights = map(np.array, zip(*_quadrature(counts, mean, variance)[1], strict=True))
+    return effect, weights / weights.sum(0)
+
+
 def as_normal(counts: Counts, mean: Array, variance: Array) -> tuple[Array, Array]:
     """A normal observation of η, and its precision, that has the effect of each row's count.
 
     From the prior N(mean, variance), both lead to the same mean and variance. By Stein's identity,
     that is a regression of the log likelihood's slope on η.
     """
-    effect, weights = map(np.array, zip(*_quadrature(counts, mean, variance)[1], strict=True))
-    weights /= weights.sum(0)
+    effect, weights = posterior_nodes(counts, mean, variance)
     centre, slope = np.sum(weights * effect, 0), counts.slope(mean + effect)
     mean_slope, deviation = np.sum(weights * slope, 0), effect - centre
     covariance = np.sum(weights * deviation * (slope - mean_slope), 0)
@@ -103,7 +108,7 @@ def _at_most(family: Family, count: Array, exposure: Array, mean: Array, sd: Arr
     """
     if not sd.any():
         return family.at_most(count, exposure, mean)
-    nodes, weights = _gauss_hermite(11)
+    nodes, weights = gauss_hermite(11)
     thresholds = family.threshold(count, exposure, special.ndtr(nodes)[:, None])
     middle = len(nodes) // 2
     width = (thresholds[middle - 1] - thresholds[middle + 1]) / (2 * nodes[middle + 1])
@@ -119,6 +124,6 @@ def _at_most(family: Family, count: Array, exposure: Array, mean: Array, sd: Arr
         * family.at_most(
             count[~sharp], exposure[~sharp], over_predictor[0] + node * over_predictor[1]
         )
-        for node, weight in zip(*_gauss_hermite(5), strict=True)
+        for node, weight in zip(*gauss_hermite(5), strict=True)
     )
     return result

@@ -24,6 +24,9 @@ class Counts:
     count: Array
     exposure: Array
 
+    def __getitem__(self, rows: IntArray | slice) -> "Counts":
+        return Counts(self.family, self.count[rows], self.exposure[rows])
+
     def log_likelihood(self, predictor: Array) -> Array:
         """Without `Family.log_constant`."""
         return self.count * predictor - self.exposure * self.family.cumulant(predictor)
@@ -70,6 +73,12 @@ class CensoredCounts(Counts):
             for power in range(powers):
                 sums[power] += count**power * term
         return sums, top
+
+    def __getitem__(self, rows: IntArray | slice) -> "CensoredCounts":
+        is_censored = np.zeros(len(self.count), bool)
+        is_censored[self.rows] = True
+        own = self.count[rows], self.exposure[rows], np.flatnonzero(is_censored[rows])
+        return CensoredCounts(self.family, *own, self.possible)
 
     def log_likelihood(self, predictor: Array) -> Array:
         (total,), top = self._sums(predictor, 1)

@@ -178,7 +178,10 @@ class OneOut:
         size = len(posterior["coefficients"]) * self._matrix.shape[0]
         if "effects_moments" in posterior or size > most:
             return posterior
-        return {**posterior, "effects_moments": self._moments(posterior, self._matrix)}
+        return {
+            **posterior,
+            "effects_moments": self._moments(posterior, self._matrix, self._system),
+        }
 
     def __call__(self, posterior: Samples, rows: slice) -> tuple[Array, Array]:
         """The errors of prediction and their variances, as (draws, rows)."""
@@ -191,7 +194,7 @@ class OneOut:
             moments, column = posterior["effects_moments"], self._kind[rows]
         else:
             kinds, column = np.unique(self._kind[rows], return_inverse=True)
-            moments = self._moments(posterior, self._matrix[kinds])
+            moments = self._moments(posterior, self._matrix[kinds], self._system)
         mean, variance = moments[:, 0].take(column, 1), moments[:, 1].take(column, 1)
         _, unit, coefficients = self._model.values(posterior, slice(None))
         precision = self._precision[rows] * self._model.precision(posterior, slice(None), rows)
@@ -199,14 +202,25 @@ class OneOut:
         residual = coefficients @ self._columns[rows].T - mean
         return residual / unexplained, unit / precision, unit * variance / unexplained
 
-    def _moments(self, posterior: Samples, matrix: sparse.csr_array) -> Array:
+    def covariance(self, posterior: Samples, first: IntArray, second: IntArray) -> Array:
+        """That of pairs of rows' predictors given all the data, over σ², as (draws, pairs)."""
+        kinds = self._matrix.shape[0]
+        pairs, position = np.unique(
+            np.sort([self._kind[first], self._kind[second]], 0).T @ [kinds, 1], return_inverse=True
+        )
+        one, other = np.divmod(pairs, kinds)
+        both = sparse.vstack([self._matrix, self._matrix[one] + self._matrix[other]], "csr")
+        variance = self._moments(posterior, both, self._model.system(both))[:, 1]
+        return (variance[:, kinds:] - variance[:, one] - variance[:, other])[:, position] / 2
+
+    def _moments(self, posterior: Samples, matrix: sparse.csr_array, system: System) -> Array:
         """Each row's mean given all the data, and its variance over σ², as (draws, 2, rows)."""
-        variances = self._system.variance_map(matrix)
+        variances = system.variance_map(matrix)
 
         def block(at: slice, given: Conditional) -> Array:
             return np.stack([given.solution() @ matrix.T, given.factor.variances(variances)], 1)
 
-        return self._model.each_block(self._system, posterior, block)
+        return self._model.each_block(system, posterior, block)
 
 
 class GroupsOut:

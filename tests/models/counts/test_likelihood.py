@@ -55,27 +55,28 @@ def over_the_effect(family, table, drawn):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("layout", ["population", "row per domain"])
 def test_an_effect_that_rows_share_is_integrated_out(family, layout):
-    """The other rows act through normal approximations, which is what the tolerances allow for."""
+    """The other rows act through normal observations, which are corrected at the medians."""
     table = two_rows_each()
     options = {"trials" if family == "binomial" else "exposure": "n", "area": "area"}
-    formula, groups = "y ~ year", "area"
+    formula = "y ~ year"
     if layout == "population":
         options |= {"population": table[["area", "year", "people"]], "size": "people"}
     else:  # a term for the domains takes the place of their own effect, and has no variance
         formula, options["area"] = "y ~ year + (1 | area) + (1 | area:year)", ["area", "year"]
         options["prior"] = {"domain_variance": pm.InverseGamma.dist(50, 1e-7)}
     fit = sae.fit(getattr(sae, family)(formula, table, **options), draws=100, seed=1)
-    drawn = {name: values[0] for name, values in fit._record.samples.items()}
-    rows, weights = over_the_effect(family, table, drawn), 20 * WEIGHTS[::20]
-    both, alone = np.log(rows.prod(1) @ weights), np.log(rows @ weights)
-
-    each = fit.log_likelihood()[0, 0].to_numpy() - (both[:, None] - alone[:, ::-1]).ravel()
-    assert np.abs(each).mean() < 0.03
-    areas = fit.log_likelihood(leave_out=groups)[0, 0].to_numpy()
-    assert np.abs(areas - both).mean() < 0.03
-    if layout != "population":
-        years = fit.log_likelihood(leave_out="year")[0, 0]
-        np.testing.assert_allclose(years, both.sum() - alone.sum(0)[::-1], atol=40 * 0.03)
+    likelihood, weights = fit._record.likelihood, 20 * WEIGHTS[::20]
+    first = {name: values[:1] for name, values in fit._record.samples.items()}
+    for drawn, error in ((likelihood.medians, 2e-3), (first, 0.02)):
+        rows = over_the_effect(family, table, {name: each[0] for name, each in drawn.items()})
+        both, alone = np.log(rows.prod(1) @ weights), np.log(rows @ weights)
+        expected = both[:, None] - alone[:, ::-1]
+        each = likelihood.log_density(drawn, slice(None))[0]
+        assert np.abs(each - expected.ravel()).mean() < error
+        years = likelihood.group_log_density(drawn, table["year"].to_numpy())[0]
+        np.testing.assert_allclose(years, expected.sum(0), atol=40 * error)
+        areas = likelihood.group_log_density(drawn, table["area"].to_numpy())[0]
+        assert np.abs(areas - both).mean() < error
 
 
 @pytest.mark.filterwarnings("ignore::sae_pymc.FitWarning")
