@@ -146,3 +146,15 @@ def test_nuts_agrees_on_a_curve_and_on_copies(factory):
     prior = {name: pm.Gamma.dist(4, 100) for name in names if name.endswith("variance")}
     built = model(factory, terms, prior=prior)
     assert_fits_agree(sae.fit(built, seed=1), sae.fit(built, method="nuts", seed=2))
+
+
+@pytest.mark.parametrize("factory", ["fay_herriot", "binomial"])
+def test_walks_that_leave_their_groups_no_level_warn_and_the_advice_works(factory):
+    def said(terms):
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            sae.fit(model(factory, terms), draws=10, chains=2, seed=1)
+        return [str(each.message) for each in seen if "sums to zero" in str(each.message)]
+
+    (message,) = said("rw1(year, by=area)")
+    assert not said(f"rw1(year, by=area) + {re.search('Add (.*).$', message)[1]}")

@@ -161,6 +161,45 @@ def test_area_level_models_against_fitting_without_each_area(effects, se):
         assert abs(special.ndtr(loo_residuals(fit._record)[area]) - below) < MOST_ERRORS * error
 
 
+ROW = [(i, i + 1) for i in range(23)]
+FURTHER = {
+    "bym2": {"formula": "y ~ bym2(area)", "neighbours": ROW},
+    "a lone walk": {"formula": "y ~ rw1(area)"},
+    "bym2, log": {"formula": "y ~ bym2(area)", "neighbours": ROW, "transform": "log"},
+    "an exact area": {"formula": "y ~ s(area)", "zero_variance": "exact"},
+    "an exact area, log": {"formula": "y ~ 1", "zero_variance": "exact", "transform": "log"},
+    "robust, log": {"formula": "y ~ 1", "effects": "student_t", "transform": "log"},
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "se"),
+    [("a lone walk", None), ("an exact area", None)]
+    + [
+        pytest.param(name, 0.3, marks=[pytest.mark.slow] if "log" in name else [])
+        for name in FURTHER
+    ],
+)
+def test_terms_exact_areas_and_transforms_against_fitting_without_an_area(name, se):
+    (table, figures), options = areas(), FURTHER[name]
+    factory = sae.robust_fay_herriot if "effects" in options else sae.fay_herriot
+    if "zero_variance" in options:
+        table.loc[2, "se"] = 0
+
+    def fitted(data):
+        common = {"area": "area", "se": "se", "size": "size"}
+        benchmark = sae.Benchmark(figures, by="region", se=se)
+        return sae.fit(factory(data=data, **common, benchmark=benchmark, **options), seed=1)
+
+    without, (y, sd) = table.copy(), table.loc[0, ["y", "se"]]
+    without.loc[0, ["y", "se"]] = np.nan
+    means = fitted(without)._record.posterior["area_mean"][:, :, 0].to_numpy()
+    densities = stats.norm.pdf(y, means, sd)
+    if "transform" in options:
+        densities = stats.norm.pdf(np.log(y), np.log(means), sd / y) / y
+    assert_agrees_with_refits(fitted(table), 0, densities)
+
+
 @pytest.mark.parametrize(("categories", "se"), [(2, None), (2, 0.02), (3, None)])
 def test_count_models_against_fitting_without_each_area(categories, se):
     """The first outcome is rare, so that its shares are far from normal."""
