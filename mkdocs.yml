@@ -58,6 +58,7 @@ nav:
       - docs/glossary.md
   - Guides:
       - docs/survey-to-table.md
+      - docs/terms.md
       - docs/space-and-time.md
       - docs/poverty-maps.md
       - docs/weights.md

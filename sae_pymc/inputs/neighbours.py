@@ -124,6 +124,7 @@ def neighbours(source: Any, *, on: str | Sequence[str] | None = None) -> Neighbo
         that fits its areas best. For a table with more than two columns, a list of the two to use.
         For a place of several columns, as in ``bym2(state:district)``, a list of the properties,
         or of the first place's columns and then the second's. Mappings and pairs use tuples.
+
     Returns
     -------
     Neighbours

@@ -43,8 +43,7 @@ def binomial(
     Parameters
     ----------
     formula : str
-        The successes, the covariates, and any of the terms ``(1 | g)``, ``(0 + x | g)``,
-        ``bym2(g)``, ``sar(g)``, ``rw1(t)``, ``rw2(t)``, ``ar1(t)`` and ``ar1(t, by=g)``.
+        The successes, the covariates, and any of `fay_herriot`'s random terms.
     data : DataFrame
         A row per domain. With ``population``, a row per sampled unit or cluster.
     area : str or list of str

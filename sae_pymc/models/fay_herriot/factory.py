@@ -57,22 +57,24 @@ def fay_herriot(
     The priors on β (``coefficients``) and A (``area_variance``, or ``domain_variance`` if
     ``area`` is several columns) are flat.
 
-    The formula may add random terms, which borrow strength over space and time:
+    The formula may add random terms:
 
     - ``(1 | g)``: an independent effect for each level of g, with ``g_variance``.
+    - ``s(x)``, ``s(x, k=10)``: a penalised spline with k knots, with ``x_curve_variance``.
     - ``bym2(g)``: an effect for each area, of which the share ``spatial_share`` of
       ``spatial_variance`` is smooth over the map (Riebler et al. 2016).
     - ``sar(g)``: a simultaneous autoregression, with ``spatial_variance`` and
       ``spatial_autocorrelation``.
     - ``rw1(t)``, ``rw2(t)``: a random walk of the level or of the slope, with ``trend_variance``.
     - ``ar1(t)``: a stationary series, with ``trend_variance`` and ``trend_autocorrelation``.
-    - ``ar1(t, by=g)``: one such series for each level of g, with ``local_trend_variance`` and
-      ``local_trend_autocorrelation``.
 
-    ``name="age"`` in a term renames its parameters. A term whose columns are those of ``area``
-    takes the place of the independent effect. With any term, each standard deviation has a
-    half-normal prior whose scale is the direct estimates' standard deviation, and shares and
-    autocorrelations are uniform.
+    ``by=g`` gives a term over space or time an independent copy for each level of g, and turns
+    ``trend`` in its parameters' names into ``local_trend``. A place may take several columns, as in
+    ``bym2(state:district)``. ``name="age"`` in a term renames its parameters.
+
+    A term whose columns are those of ``area`` takes the place of the independent effect, unless it
+    is a walk with ``by``. With any term, each standard deviation has a half-normal prior whose
+    scale is the direct estimates' standard deviation, and shares and autocorrelations are uniform.
 
     Parameters
     ----------
