@@ -70,8 +70,8 @@ def links_of_table(table: Any, on: Sequence[str] | None) -> Links:
         require_columns(frame.columns, on, _WHAT)
         if len(on) == 2:
             return _links_of_pairs(frame[list(on)])
-        sides = [joined(frame[list(side)]) for side in (on[: len(on) // 2], on[len(on) // 2 :])]
-        return _links_of_pairs(pd.concat(sides, axis=1))
+        halves = on[: len(on) // 2], on[len(on) // 2 :]
+        return _links_of_pairs(pd.concat([_places(frame[list(half)]) for half in halves], axis=1))
     if _same_areas(frame.iloc[:, 0], frame.columns[1:]) and len(frame) > 1:
         return _links_of_matrix(frame.set_index(frame.columns[0]))
     if frame.shape[1] == 2 or _has_weights(frame.columns):
@@ -81,6 +81,14 @@ def links_of_table(table: Any, on: Sequence[str] | None) -> Links:
         "have two columns of areas, or be a square matrix with the same areas down the side and "
         "along the top. To use two of its columns, name them with on=."
     )
+
+
+def _places(parts: pd.DataFrame) -> pd.Series:
+    """One label from several columns, which are blank together or not at all."""
+    blank = np.column_stack([_blank(parts[name]) for name in parts])
+    problem = f"In the {_WHAT}, only some of {listing(parts.columns)} have a label"
+    refuse(blank.any(axis=1) & ~blank.all(axis=1), problem)
+    return joined(parts).mask(blank[:, 0])
 
 
 def _has_weights(names: Sequence[Any]) -> bool:

@@ -70,6 +70,15 @@ def test_two_columns_give_the_fit_of_a_unique_code(source, table, shapes, by_cod
     assert fit.warnings == by_code.warnings
 
 
+def test_a_neighbour_with_half_a_name_is_refused_and_one_with_none_is_no_pair(shapes):
+    four = four_columns(shapes)
+    four.loc[0, "other_district"] = None
+    with pytest.raises(sae.InputError, match="only some of 'other_state'"):
+        sae.neighbours(four, on=list(four))
+    four.loc[0, "other_state"] = None
+    assert len(sae.neighbours(four, on=list(four)).pairs) == len(four) - 1
+
+
 def test_the_check_of_residuals_finds_the_places_after_loading(table, shapes, by_code, tmp_path):
     fitted("bym2(state:district)", table, shapes).save(tmp_path / "fit.nc")
     found, expected = (fit.diagnostics().checks for fit in (sae.load(tmp_path / "fit.nc"), by_code))
