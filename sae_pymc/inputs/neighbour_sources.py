@@ -87,7 +87,7 @@ def _places(parts: pd.DataFrame) -> pd.Series:
     """One label from several columns, which are blank together or not at all."""
     blank = np.column_stack([_blank(parts[name]) for name in parts])
     problem = f"In the {_WHAT}, only some of {listing(parts.columns)} have a label"
-    refuse(blank.any(axis=1) & ~blank.all(axis=1), problem)
+    refuse(np.asarray(blank.any(axis=1) & ~blank.all(axis=1)), problem)
     return joined(parts).mask(blank[:, 0])
 
 

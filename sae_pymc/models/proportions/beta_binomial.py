@@ -14,7 +14,7 @@ from sae_pymc.inputs.domains import Columns
 from sae_pymc.models.proportions import hierarchy
 from sae_pymc.models.proportions.likelihood import BetaBinomialLikelihood
 from sae_pymc.models.proportions.posterior import BetaBinomialPosterior, shrinkage_prior
-from sae_pymc.models.proportions.specification import Counts, shared_fields
+from sae_pymc.models.proportions.specification import Proportions, shared_fields
 from sae_pymc.models.proportions.step import offer
 
 
@@ -78,7 +78,7 @@ def beta_binomial(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BetaBinomial(Counts):
+class BetaBinomial(Proportions):
     response: str
 
     def build(self, model: pm.Model) -> None:

@@ -16,8 +16,8 @@ from sae_pymc.inputs.counts import multinomial_counts
 from sae_pymc.inputs.domains import Columns
 from sae_pymc.models.proportions import hierarchy
 from sae_pymc.models.proportions.likelihood import DirichletMultinomialLikelihood
-from sae_pymc.models.proportions.posterior import CountPosterior, shrinkage_prior
-from sae_pymc.models.proportions.specification import Counts, shared_fields
+from sae_pymc.models.proportions.posterior import DirichletPosterior, shrinkage_prior
+from sae_pymc.models.proportions.specification import Proportions, shared_fields
 
 
 def dirichlet_multinomial(
@@ -73,7 +73,7 @@ def dirichlet_multinomial(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class DirichletMultinomial(Counts):
+class DirichletMultinomial(Proportions):
     @property
     def _mean_shapes(self) -> Array | None:
         """The shapes of the user's prior on μ."""
@@ -90,13 +90,13 @@ class DirichletMultinomial(Counts):
     def build(self, model: pm.Model) -> None:
         hierarchy.dirichlet_multinomial(self)
 
-    def posterior(self) -> CountPosterior | None:
+    def posterior(self) -> DirichletPosterior | None:
         dist, shapes = priors.chosen(self.prior, "concentration"), self._mean_shapes
         concentration = shrinkage_prior if dist is None else priors.scalar_log_density(dist)
         if concentration is None:
             return None
         mean = None if shapes is None else lambda shares: np.log(shares) @ (shapes - 1)
-        return CountPosterior(self.counts, mean, concentration)
+        return DirichletPosterior(self.counts, mean, concentration)
 
     def likelihood(self) -> DirichletMultinomialLikelihood:
         return DirichletMultinomialLikelihood(self.counts[self.sampled], self.sampled)

@@ -17,7 +17,7 @@ from scipy import special
 from sae_pymc._runtime.threads import draw_blocks
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.models.proportions.figures import overall_shares, prior_shapes
-from sae_pymc.models.proportions.likelihood import CountLikelihood, draw_counts, log_probability
+from sae_pymc.models.proportions.likelihood import DirichletLikelihood, draw_counts, log_probability
 from sae_pymc.models.proportions.posterior import (
     SMALLEST,
     log_gamma_draws,
@@ -35,7 +35,7 @@ _LARGEST_CONCENTRATION = 1e9
 
 
 @dataclass(frozen=True, eq=False)
-class CountsGivenFigures(GivenFigures, CountLikelihood):
+class CountsGivenFigures(GivenFigures, DirichletLikelihood):
     """The candidates always come from the same random numbers.
 
     An uncertain figure's θ counts as one more area of its region, with the weight −1.

@@ -15,10 +15,10 @@ from sae_pymc.hierarchy.conditioning import region_total
 from sae_pymc.models.proportions.distributions import LogitBeta, Shrinkage, StandardizedOdds
 from sae_pymc.models.proportions.figures import prior_shapes
 from sae_pymc.models.proportions.posterior import LARGEST, SMALLEST
-from sae_pymc.models.proportions.specification import Counts
+from sae_pymc.models.proportions.specification import Proportions
 
 
-def beta_binomial(model: Counts) -> None:
+def beta_binomial(model: Proportions) -> None:
     """Add the hierarchy of the paper's section 2 to the open ``pm.Model``."""
     mean = priors.positive(model.prior, "mean_proportion", lambda name: pm.Beta(name, 1, 1), 1)
     concentration = add_concentration(model)
@@ -31,25 +31,25 @@ def beta_binomial(model: Counts) -> None:
     add_binomial_counts(model, proportion[pt.as_tensor(model.sampled)])
 
 
-def dirichlet_multinomial(model: Counts) -> None:
+def dirichlet_multinomial(model: Proportions) -> None:
     """Add the hierarchy of the paper's section 4 to the open ``pm.Model``."""
     shapes = add_mean_shares(model) * add_concentration(model)
     shares = add_area_mean(model, shapes, add_dirichlet_shares(model, shapes))
     add_multinomial_counts(model, shares[pt.as_tensor(model.sampled)])
 
 
-def add_concentration(model: Counts) -> Tensor:
+def add_concentration(model: Proportions) -> Tensor:
     """τ, with the density 1 / (1 + τ)² of equation 3."""
     return priors.positive(model.prior, "concentration", lambda name: Shrinkage(name, 1.0))
 
 
-def add_mean_shares(model: Counts) -> Tensor:
+def add_mean_shares(model: Proportions) -> Tensor:
     if (dist := priors.chosen(model.prior, "mean_proportion")) is not None:
         return priors.register(dist, "mean_proportion", "category")
     return pm.Dirichlet("mean_proportion", np.ones(model.counts.shape[1]), dims="category")
 
 
-def add_dirichlet_shares(model: Counts, shapes: Tensor) -> Tensor:
+def add_dirichlet_shares(model: Proportions, shapes: Tensor) -> Tensor:
     """The logs of Dirichlet shares, made of beta splits: each category against all later ones."""
     size, opened = model.counts.shape[1], pm.modelcontext(None)
     later = np.tri(size, size - 1, -1)
@@ -65,7 +65,7 @@ def add_dirichlet_shares(model: Counts, shapes: Tensor) -> Tensor:
     return -(taken * np.eye(size, size - 1) + passed * later).sum(axis=2)
 
 
-def add_area_mean(model: Counts, shapes: Tensor, log_shares: Tensor) -> Tensor:
+def add_area_mean(model: Proportions, shapes: Tensor, log_shares: Tensor) -> Tensor:
     """Define ``area_mean`` and θ from the log shares (areas, categories)."""
     opened, weighting = pm.modelcontext(None), model.weighting
     opened.add_coord("sampled_area", model.areas.coordinate[model.sampled])
@@ -83,7 +83,7 @@ def add_area_mean(model: Counts, shapes: Tensor, log_shares: Tensor) -> Tensor:
     return pm.Deterministic("area_mean", shares, dims=("area", *dims))
 
 
-def with_exact_benchmark(model: Counts, shapes: Tensor, log_shares: Tensor) -> Tensor:
+def with_exact_benchmark(model: Proportions, shapes: Tensor, log_shares: Tensor) -> Tensor:
     """The paper's Model 2: the shares are conditioned on θ."""
     if model.constraint is None or model.uncertain:
         return log_shares
@@ -92,13 +92,13 @@ def with_exact_benchmark(model: Counts, shapes: Tensor, log_shares: Tensor) -> T
     return project(model.constraint, model.counts, shapes, log_shares)
 
 
-def add_uncertain_benchmark(model: Counts, overall: Tensor) -> None:
+def add_uncertain_benchmark(model: Proportions, overall: Tensor) -> None:
     """The paper's Models 3 and 4: θ has a beta or Dirichlet prior."""
     if model.constraint is not None and model.uncertain:
         pm.Potential("benchmark", pt.sum((prior_shapes(model.constraint) - 1) * pt.log(overall)))
 
 
-def add_binomial_counts(model: Counts, proportion: Tensor) -> None:
+def add_binomial_counts(model: Proportions, proportion: Tensor) -> None:
     """Fractional counts have no distribution, only the binomial's likelihood."""
     kind = np.int64 if model.whole else float
     successes, trials = (
@@ -112,7 +112,7 @@ def add_binomial_counts(model: Counts, proportion: Tensor) -> None:
         pm.Potential("y", successes * pt.log(proportion) + failed, dims="sampled_area")
 
 
-def add_multinomial_counts(model: Counts, shares: Tensor) -> None:
+def add_multinomial_counts(model: Proportions, shares: Tensor) -> None:
     dims, kind = ("sampled_area", "category"), np.int64 if model.whole else float
     counts = pm.Data("counts", model.counts[model.sampled].astype(kind), dims=dims)
     if model.whole:

@@ -76,7 +76,7 @@ def draw_counts(trials: Array, shares: Array, rng: np.random.Generator) -> Array
 
 
 @dataclass(frozen=True, eq=False)
-class CountLikelihood(Likelihood):
+class DirichletLikelihood(Likelihood):
     """Counts whose shares are Dirichlet. ``observed`` has all categories, or the first of two."""
 
     @property
@@ -116,7 +116,7 @@ class CountLikelihood(Likelihood):
 
 
 @dataclass(frozen=True, eq=False)
-class BetaBinomialLikelihood(CountLikelihood):
+class BetaBinomialLikelihood(DirichletLikelihood):
     """Each sampled area's successes, given μ and τ."""
 
     kind: ClassVar[str] = "beta_binomial"
@@ -134,7 +134,7 @@ class BetaBinomialLikelihood(CountLikelihood):
 
 
 @dataclass(frozen=True, eq=False)
-class DirichletMultinomialLikelihood(CountLikelihood):
+class DirichletMultinomialLikelihood(DirichletLikelihood):
     """Each sampled area's counts, as (areas, categories), given μ and τ."""
 
     kind: ClassVar[str] = "dirichlet_multinomial"

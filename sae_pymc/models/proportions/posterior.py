@@ -52,7 +52,7 @@ def shrinkage_prior(concentration: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class CountPosterior(Collapsed):
+class DirichletPosterior(Collapsed):
     """The posterior of μ and τ without a constraint.
 
     A point holds the log ratios of μ to its commonest category, then log τ.
@@ -148,7 +148,7 @@ def with_complement(proportions: Array) -> Array:
     return np.stack([proportions, 1 - proportions], axis=-1)
 
 
-class BetaBinomialPosterior(CountPosterior):
+class BetaBinomialPosterior(DirichletPosterior):
     """``counts`` holds the successes and the failures."""
 
     def reported(self, shares: Array) -> Array:

@@ -20,7 +20,7 @@ from sae_pymc.models.proportions.figures import check_proper, overall_shares
 from sae_pymc.models.proportions.free_variables import LogOdds
 from sae_pymc.models.proportions.given_figures import CountsGivenFigures
 from sae_pymc.models.proportions.posterior import (
-    CountPosterior,
+    DirichletPosterior,
     population_shares,
 )
 from sae_pymc.numerics.benchmark import Constraint
@@ -32,7 +32,7 @@ DEFAULT_PRIORS = {"mean_proportion": "uniform", "concentration": "density 1 / (1
 def shared_fields(
     areas: AreaTable, counts: Array, benchmark: BenchmarkLike, prior: Any
 ) -> dict[str, Any]:
-    """Check ``benchmark`` and ``prior``, and give the fields of a `Counts`."""
+    """Check ``benchmark`` and ``prior``, and give the fields of a `Proportions`."""
     constraint = resolve_benchmark(benchmark, areas, pooled=True, proportions=True)
     regions = None
     if isinstance(benchmark, Benchmark) and benchmark.by is not None:
@@ -48,7 +48,7 @@ def shared_fields(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Counts(Specification):
+class Proportions(Specification):
     """Counts (areas, categories) around shares that are Dirichlet(μτ).
 
     ``regions`` labels the regions of a grouped benchmark.
@@ -58,7 +58,7 @@ class Counts(Specification):
     regions: pd.Index | None
 
     @abstractmethod
-    def posterior(self) -> CountPosterior | None:
+    def posterior(self) -> DirichletPosterior | None:
         """The collapsed form without the benchmark; None if it does not cover the prior."""
 
     @cached_property

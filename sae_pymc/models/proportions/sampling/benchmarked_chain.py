@@ -18,7 +18,7 @@ from scipy import special
 from sae_pymc._runtime.threads import map_blocks, map_threads
 from sae_pymc._types import Array, IntArray
 from sae_pymc.models.proportions.figures import all_shares, prior_shapes, support
-from sae_pymc.models.proportions.posterior import CountPosterior
+from sae_pymc.models.proportions.posterior import DirichletPosterior
 from sae_pymc.models.proportions.sampling.benchmarked_kernels import (
     EXACT,
     NOISE,
@@ -55,7 +55,7 @@ class _Chain:
 class ConstrainedCounts:
     """The posterior ``free`` under ``constraint``."""
 
-    free: CountPosterior
+    free: DirichletPosterior
     constraint: Constraint
 
     @cached_property
