@@ -88,10 +88,12 @@ def _domains(
     prior = {"coefficients": pm.Normal.dist(scale, 2 * scale)}
     covariance, x = np.zeros(_LAG.shape), table["x"].to_numpy()
     for term in terms:
+        # A curve's broadest bend is many times its sd, which a rate could not follow.
+        size = scale ** (4 if term == "s(x)" else 2)
         for name in _NAMES[term]:
             if name.endswith("variance"):
-                truth[name] = scale**2 * rng.gamma(2, 0.5)
-                prior[name] = pm.Gamma.dist(2, 2 / scale**2)
+                truth[name] = size * rng.gamma(2, 0.5)
+                prior[name] = pm.Gamma.dist(2, 2 / size)
             else:  # these keep their default priors
                 truth[name] = rng.uniform(0 if name.endswith("share") else -1, 1)
         covariance += _covariance(term, x, *(truth[name] for name in _NAMES[term]))
