@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sae_pymc._runtime.threads import BLOCK_ELEMENTS
 from sae_pymc._types import Array, Mask, Samples
 from sae_pymc.errors import InputError
 from sae_pymc.models.mixed_model.design import MixedDesign
@@ -22,6 +23,8 @@ from sae_pymc.numerics.sparse.system import Conditional
 # A level's variance may be this many times that of its sample mean. The equations lose a digit
 # for each power of ten, so nothing is left of them beyond.
 LARGEST_RATIO = 1e13
+# Independent terms factorise so fast that Python's own work would show in smaller blocks.
+_FEWEST_POINTS, _SMALL_FACTOR = 16, 200_000
 
 
 def correlation_name(effect: Effect) -> str:
@@ -110,6 +113,8 @@ class RatioPosterior(MixedPosterior):
             model, design, Parameters([Parameter(name) for name in names]),
             start if self._conjugate else np.append(start, np.log(unit)),
         )  # fmt: skip
+        if model.system.pattern.entries < _SMALL_FACTOR:
+            self.width = min(self.width, BLOCK_ELEMENTS // _FEWEST_POINTS)
         self._freedom = model.freedom + priors.g.sum()
         self._freedom -= 0 if self.powers is None else self.powers.lost_units
         self._information = np.array([e.information(design.weight).max() for e in design.effects])

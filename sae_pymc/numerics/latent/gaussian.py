@@ -158,7 +158,9 @@ class GaussianField:
             self._figure_error / scale + self._figure_noise,
         )
         score = self._data.score(np.ones((1, 1)), precision) + self._contrast_score
-        return factor.given(score + scale * self._prior_score, self._figures)
+        if self._prior_score.any():  # otherwise one score serves all points
+            score = score + scale * self._prior_score
+        return factor.given(score, self._figures)
 
     def residual_squares(self, given: Conditional, unit: Array | None = None) -> Array:
         """y'Ky in equation 2.8 of Datta and Ghosh (1991)."""

@@ -8,6 +8,7 @@ Kernels take ``lanes``, a tuple that is as long as the vectors: its length is pa
 and so is known when the kernel is compiled.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +26,7 @@ _CACHE_LINE = 64
 
 def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     spare = np.zeros(size + _CACHE_LINE // 8)
     offset = -spare.ctypes.data % _CACHE_LINE // 8
     return spare[offset : offset + size].reshape(shape)

@@ -181,6 +181,11 @@ class System:
         return WIDTH * int(np.clip(_CACHED_ENTRIES // (WIDTH * self.pattern.entries), 1, 128))
 
     @cached_property
+    def border_steps(self) -> IntArray:
+        """The steps of the elimination that are not `is_variable`."""
+        return np.flatnonzero(~self.is_variable)
+
+    @cached_property
     def is_variable(self) -> Array:
         """For each step of the elimination, whether it takes a variable or a row of the border."""
         return self.pattern.order < self.size
@@ -248,8 +253,9 @@ class Factor:
     @cached_property
     def pivots(self) -> Array:
         """|D|, packed. It is negative or NaN where rounding has broken the factorisation."""
-        signs = np.where(self.system.is_variable, 1.0, -1.0)
-        return self.values.take(self.system.pattern.start[:-1], axis=1) * signs[:, None]
+        pivots = self.values.take(self.system.pattern.start[:-1], axis=1)
+        pivots[:, self.system.border_steps] *= -1
+        return pivots
 
     @cached_property
     def log_determinant(self) -> Array:
@@ -322,8 +328,9 @@ class Conditional:
 
     def squares(self) -> Array:
         """r'K⁻¹r for r = (score, 0, figures)."""
-        signs = np.where(self.factor.system.is_variable, 1.0, -1.0)
-        return (signs @ (self.reduced**2 / self.factor.pivots)).ravel()[: self.count]
+        scaled = self.reduced / self.factor.pivots
+        scaled[:, self.factor.system.border_steps] *= -1
+        return np.einsum("bjl,bjl->bl", scaled, self.reduced).ravel()[: self.count]
 
     def log_integral(self) -> Array:
         """The log of the integral over x of the density as written above, up to a constant."""
@@ -370,7 +377,8 @@ class Conditional:
     @cached_property
     def _noise_sd(self) -> Array:
         factor, system = self.factor, self.factor.system
-        variance = factor.pivots * system.is_variable[:, None]
+        variance = factor.pivots.copy()
+        variance[:, system.border_steps] = 0
         steps = system.pattern.rank[system.figure_rows]
         variance[:, steps] = pack(factor.figure_variance, variance.shape[2])
         return np.sqrt(variance, out=variance)
