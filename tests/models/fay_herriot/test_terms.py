@@ -206,7 +206,7 @@ def test_uncorrelated_errors_give_the_plain_model():
         ("rw1(x)", {}, "cannot serve as time"),
         ("rw1(yaer)", {}, "'year'"),
         ("rw1(y)", {}, "cannot be the response"),
-        ("rw1(year, by=area)", {}, "Cannot read 'by=area'"),
+        ("s(year, by=area)", {}, "Cannot read 'by=area'"),
         ("x:bym2(area)", {}, "term of its own"),
         ("rw1(log(year))", {}, "term of its own"),
         ("rw1(year)", {"prior": {"spatial_share": pm.Beta.dist(2, 2)}}, "no parameter"),
