@@ -120,6 +120,12 @@ def term_columns(terms: Sequence[RandomTerm]) -> list[str]:
     return list(dict.fromkeys(name for term in terms for name in term.columns))
 
 
+def refuse_response(response: str, explaining: Sequence[str]) -> None:
+    """Refuse a response that is among the columns which a model uses to explain it."""
+    if response in explaining:
+        raise InputError(f"'{response}' cannot be the response and explain it too.")
+
+
 def with_domain_effect(terms: Sequence[RandomTerm], area: Sequence[str]) -> list[RandomTerm]:
     """The terms, and an independent effect per domain unless one of them takes its place."""
     if any(term.is_per_domain(area) for term in terms):

@@ -16,7 +16,13 @@ from sae_pymc.inputs.coverage import extrapolation_warnings
 from sae_pymc.inputs.domains import Columns, domain_columns, factorize_domains, unique_domains
 from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
 from sae_pymc.inputs.frames import nonnegative, refuse, require_columns
-from sae_pymc.inputs.random_terms import RandomTerm, split_terms, term_columns, with_domain_effect
+from sae_pymc.inputs.random_terms import (
+    RandomTerm,
+    refuse_response,
+    split_terms,
+    term_columns,
+    with_domain_effect,
+)
 from sae_pymc.models.counts.observations import SampledCounts, read_counts
 from sae_pymc.numerics.latent.counts import Withheld
 from sae_pymc.numerics.latent.predictor import Predictor
@@ -61,8 +67,7 @@ def read_formula(
     parsed = parse_formula(fixed, frame.columns)
     random = with_domain_effect(random, domain_columns(area))
     require_columns(frame.columns, term_columns(random), "data")
-    if parsed.response in term_columns(random):
-        raise InputError(f"'{parsed.response}' cannot be the response and explain it too.")
+    refuse_response(parsed.response, term_columns(random))
     refuse_unused_neighbours(random, neighbours)
     return parsed, random
 

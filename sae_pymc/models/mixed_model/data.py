@@ -18,7 +18,13 @@ from sae_pymc.inputs.formulas import parse_formula
 from sae_pymc.inputs.frames import refuse, require_columns, to_pandas
 from sae_pymc.inputs.labels import factorize
 from sae_pymc.inputs.population import read_column
-from sae_pymc.inputs.random_terms import INDEPENDENT, group_columns, split_formula, term_columns
+from sae_pymc.inputs.random_terms import (
+    INDEPENDENT,
+    group_columns,
+    refuse_response,
+    split_formula,
+    term_columns,
+)
 from sae_pymc.inputs.unit_level import UnitLevelData, unit_level_data
 from sae_pymc.inputs.weights import survey_weights
 from sae_pymc.models.mixed_model.design import MixedDesign
@@ -52,8 +58,7 @@ def mixed_data(
     frame = to_pandas(data)
     used = [*term_columns(calls), *([] if relative_variance is None else [relative_variance])]
     require_columns(frame.columns, used, "data")
-    if (response := parse_formula(fixed, frame.columns).response) in used:
-        raise InputError(f"'{response}' cannot be the response and explain it too.")
+    refuse_response(parse_formula(fixed, frame.columns).response, used)
     readers = readers_for(calls, survey_weights(frame, weights)[0])
     if relative_variance is not None:
         readers[relative_variance] = partial(read_column, relative_variance)

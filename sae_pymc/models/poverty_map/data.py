@@ -24,7 +24,7 @@ from sae_pymc.inputs.domains import (
 from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
 from sae_pymc.inputs.frames import RowNames, numbers, refuse, require_columns, to_pandas
 from sae_pymc.inputs.population_source import column_names
-from sae_pymc.inputs.random_terms import split_terms, term_columns
+from sae_pymc.inputs.random_terms import refuse_response, split_terms, term_columns
 from sae_pymc.inputs.weights import SurveyWeights, survey_weights, weighted_means
 from sae_pymc.models.nested_error.posterior import RoughFit, rough_fit
 from sae_pymc.models.poverty_map.census import Census, CensusReader, positive, read_census
@@ -140,8 +140,7 @@ def poverty_data(
     cell_area = area_code[np.unique(cell, return_index=True)[1]]
 
     rows, parsed = domain_of_rows(frame, area_columns), parse_formula(fixed, frame.columns)
-    if parsed.response in term_columns(calls):
-        raise InputError(f"'{parsed.response}' cannot be the response and explain it too.")
+    refuse_response(parsed.response, term_columns(calls))
     values = numbers(frame, parsed.response, rows).copy()
     _check_response(values, parsed.response, transform, rows)
     design = Design(parsed, frame, rows)
