@@ -12,6 +12,7 @@ from sae_pymc.cli.direct_command import direct
 from sae_pymc.cli.options import (
     AddAreas,
     AreaLevel,
+    Clusters,
     Job,
     Spatial,
     UnitLevel,
@@ -106,12 +107,14 @@ def nested_error(
         str | None, column("Groups of areas that each have their own unit-level variance.")
     ] = None,
     weights: Weights = None,
+    clusters: Clusters = None,
     job: Job,
 ) -> None:
     """A row per sampled unit, and a file of the population."""
     from sae_pymc.cli.fitting import fit_unit_level
 
-    fit_unit_level("nested_error", model, job, variance_by=variance_by, weights=weights)
+    own: dict[str, Any] = {"variance_by": variance_by, "weights": weights, "clusters": clusters}
+    fit_unit_level("nested_error", model, job, **own)
 
 
 @fit.command()
@@ -126,6 +129,7 @@ def mixed_model(
         str | None, option("Known variance ratios, one per random term, such as 0.5,2.", "NUMBERS")
     ] = None,
     weights: Weights = None,
+    clusters: Clusters = None,
     spatial: Spatial,
     job: Job,
 ) -> None:
@@ -135,7 +139,7 @@ def mixed_model(
 
     ratios = None if variance_ratios is None else numbers_in(variance_ratios, "--variance-ratios")
     own = {"relative_variance": relative_variance, "variance_ratios": ratios, "weights": weights}
-    fit_unit_level("mixed_model", model, job, spatial, **own)
+    fit_unit_level("mixed_model", model, job, spatial, clusters=clusters, **own)
 
 
 @fit.command()

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import typer
+
 from sae_pymc.cli.declaring import column, option, with_groups
-from sae_pymc.cli.options import AddAreas, Formula, Job, Spatial
+from sae_pymc.cli.options import AddAreas, Clusters, Formula, Job, Spatial
 from sae_pymc.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,6 +27,15 @@ class CountRegression:
         ),
     ] = None
     weights: Annotated[str | None, column("Survey weights; they need --population.")] = None
+    clusters: Clusters = None
+    finite: Annotated[
+        bool,
+        typer.Option(
+            "--finite",
+            help="With --size and a row per area: estimate that of its actual units.",
+            rich_help_panel="Model",
+        ),
+    ] = False
     withheld: Annotated[
         str | None, option("The range in which every missing count lies, as in 1,9.", "LOW,HIGH")
     ] = None
@@ -77,11 +88,14 @@ def _fit(
     numbers = [*counts, *formula.slopes, model.weights]
     given: dict[str, Any] = {"formula": model.formula, "weights": model.weights, keyword: exposure}
     given["withheld"] = None if model.withheld is None else _range(model.withheld)
+    given |= {"clusters": model.clusters, "finite": model.finite}
     if model.population is None:
-        kinds = opened.area_kinds(formula.groups, formula.covariates, numbers)
+        kinds = opened.area_kinds(formula.groups, formula.covariates, [*numbers, *formula.averaged])
         data = opened.covariates.read_with(opened.files["data"], kinds, model.add_areas, counts)
     else:
-        kinds = kinds_of([*opened.area, *formula.groups], formula.covariates, numbers)
+        kinds = kinds_of(
+            [*opened.area, *formula.groups, model.clusters], formula.covariates, numbers
+        )
         data = opened.covariates.read_with(opened.files["data"], kinds)
         own_exposure = exposure if factory == "poisson" and job.size is None else None
         given["population"] = _population(opened, formula, own_exposure)
@@ -100,12 +114,6 @@ def _population(opened: "OpenJob", formula: "FormulaColumns", exposure: str | No
     """The population's columns, or its path if the factory can read that piece by piece."""
     from sae_pymc.cli.fitting import streamed_or_read
 
-    file, covariates = opened.files["population"], opened.covariates
-
-    def has(name: str | None) -> bool:
-        return name is not None and (name in file or covariates.lends(name, file))
-
-    # A group that only the sample has is averaged over.
-    groups = [name for name in formula.groups if has(name)]
-    numbers = [*formula.slopes, exposure if has(exposure) else None]
+    groups = opened.in_population(formula.groups)
+    numbers = [*formula.slopes, *formula.averaged, *opened.in_population([exposure])]
     return streamed_or_read(opened, opened.area_kinds(groups, formula.covariates, numbers))

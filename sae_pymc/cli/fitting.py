@@ -29,7 +29,8 @@ def fit_area_level(
         counts += [name for name in ("effective_n", "n_clusters") if name in file]
     numbers = [formula.response, *formula.slopes, model.variance, model.se, model.moe, *counts]
     times = own.get("sampling_correlation") or ()
-    kinds = opened.area_kinds(formula.groups, [*formula.covariates, *times], numbers)
+    either = [*formula.covariates, *times]
+    kinds = opened.area_kinds(formula.groups, either, [*numbers, *formula.averaged])
     data = opened.covariates.read_with(file, kinds, model.add_areas)
     del file  # it holds a whole text file in memory
     zero_variance, notes = model.zero_variance, []
@@ -70,9 +71,8 @@ def fit_unit_level(
     formula, covariates = opened.formula_columns(model.formula), opened.covariates
     terms, numbers = formula.covariates, [*formula.slopes, own.get("relative_variance")]
     of_the_sample = [formula.response, *numbers, own.get("weights")]
-    data = covariates.read_with(
-        sample, kinds_of([*opened.area, *formula.groups], terms, of_the_sample)
-    )
+    labels = [*opened.area, *formula.groups, own.get("clusters")]
+    data = covariates.read_with(sample, kinds_of(labels, terms, of_the_sample))
     if factory == "measurement_error":
         terms = []  # it needs only sizes
     for name in terms if job.size is None else ():
@@ -81,7 +81,8 @@ def fit_unit_level(
                 f"'{name}' varies by unit, and without --size each row of {population.path.name} "
                 "is a unit, so that file needs the column too."
             )
-    kinds = opened.area_kinds([*formula.groups, own.get("variance_by")], terms, numbers)
+    groups = [*opened.in_population(formula.groups), own.get("variance_by")]
+    kinds = opened.area_kinds(groups, terms, [*numbers, *formula.averaged])
     cells = streamed_or_read(opened, kinds)
     opened.run(factory, formula=model.formula, data=data, population=cells, **own)
 

@@ -18,7 +18,7 @@ from sae_pymc.errors import InputError, listing
 from sae_pymc.files.outlines import holds_shapes
 from sae_pymc.hierarchy.specification import origin_of
 from sae_pymc.inputs.domains import Columns
-from sae_pymc.inputs.formulas import formula_columns
+from sae_pymc.inputs.formulas import parse_formula
 from sae_pymc.inputs.random_terms import split_terms
 from sae_pymc.results.fit import from_record
 
@@ -28,13 +28,15 @@ class FormulaColumns:
     """The columns of a formula, by how they are read.
 
     ``covariates`` may be numbers or labels, and include the columns of time. ``groups`` are
-    labels, and ``slopes`` are the numbers in terms such as ``(0 + x | g)``.
+    labels, and ``slopes`` are the numbers in terms such as ``(0 + x | g)``. ``averaged`` are
+    those in ``mean(x)``, which only the table of all areas needs.
     """
 
     response: str
     covariates: list[str]
     groups: list[str]
     slopes: list[str]
+    averaged: list[str]
 
 
 class OpenJob:
@@ -69,11 +71,18 @@ class OpenJob:
         words = [quoted or bare for quoted, bare in re.findall(r"`([^`]+)`|([\w.]+)", fixed)]
         spelled = [word for word in words if any(word in file for file in sources)]
         known = [*spelled, *(name for file in sources for name in file.table.names)]
-        response, *covariates = formula_columns(fixed, known)
+        parsed = parse_formula(fixed, known)
         times = [name for term in terms if term.role == "time" for name in term.over]
         groups = [name for term in terms for name in term.groups if name not in times]
         slopes = [term.slope for term in terms if term.slope is not None]
-        return FormulaColumns(response, [*covariates, *times], groups, slopes)
+        return FormulaColumns(
+            parsed.response, [*parsed.covariates, *times], groups, slopes, parsed.averaged
+        )
+
+    def in_population(self, names: Iterable[str | None]) -> list[str]:
+        """Those of some columns that the population has. A group that it lacks is averaged over."""
+        file = self.files["population"]
+        return [x for x in names if x is not None and (x in file or self.covariates.lends(x, file))]
 
     def area_kinds(
         self, labels: Iterable[Any] = (), either: Iterable[str] = (), numbers: Iterable[Any] = ()

@@ -207,3 +207,8 @@ class UnitLevel:
         Path,
         option("A row per area or cell, with --size and covariate means; or per unit.", "FILE"),
     ]
+
+
+Clusters = Annotated[
+    str | None, column("The survey's first-stage units. The population need not know them.")
+]

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from sae_pymc.cli.declaring import column, option, with_groups
-from sae_pymc.cli.options import Formula, Job, Spatial
+from sae_pymc.cli.options import Clusters, Formula, Job, Spatial
 from sae_pymc.errors import InputError
 
 
@@ -34,6 +34,7 @@ class PovertyMap:
         option("normal_scores, log_shift, box_cox, log or none.", "SCALE"),
     ] = "normal_scores"
     weights: Annotated[str | None, column("The survey's household weights.")] = None
+    clusters: Clusters = None
     members: Annotated[str | None, column("Household sizes in both files, to count people.")] = None
     benchmark_indicator: Annotated[
         str | None,
@@ -61,15 +62,13 @@ def poverty_map(*, model: PovertyMap, spatial: Spatial, job: Job) -> None:
     formula, line = opened.formula_columns(model.formula), _number_or_name(model.line)
     in_both = [model.members, line if isinstance(line, str) else None]
     numbers = [formula.response, *formula.slopes, model.weights, *in_both]
-    kinds = kinds_of([*opened.area, *formula.groups], formula.covariates, numbers)
+    kinds = kinds_of([*opened.area, *formula.groups, model.clusters], formula.covariates, numbers)
     data = opened.covariates.read_with(survey, kinds)
     for name in formula.covariates:
         if name in survey and opened.covariates.lends(name, census):
             raise InputError(f"'{name}' varies by household, so {census.path.name} needs it too.")
-    placed = [
-        name for name in formula.groups if name in census or opened.covariates.lends(name, census)
-    ]
-    kinds = opened.area_kinds(placed, formula.covariates, [*formula.slopes, *in_both])
+    numbers = [*formula.slopes, *formula.averaged, *in_both]
+    kinds = opened.area_kinds(opened.in_population(formula.groups), formula.covariates, numbers)
     population = streamed_or_read(opened, kinds)
     del survey, census  # they hold whole text files in memory
     chosen = {"indicators": column_list(model.indicators)} if model.indicators else {}
@@ -83,6 +82,7 @@ def poverty_map(*, model: PovertyMap, spatial: Spatial, job: Job) -> None:
         transform=None if model.transform == "none" else model.transform,
         weights=model.weights,
         members=model.members,
+        clusters=model.clusters,
         **chosen,
     )
 

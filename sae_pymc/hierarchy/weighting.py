@@ -20,9 +20,10 @@ def raise_to_power(response: Tensor, mean: Tensor, sd: Tensor, power: Array) -> 
 
 def add_second_stage(stage: SecondStage, coefficients: Tensor, effects: Sequence[Tensor]) -> None:
     """Add the reported coefficients and effects."""
-    dims = pm.modelcontext(None).named_vars_to_dims
+    model = pm.modelcontext(None)
     for name, value in stage.variables(coefficients, effects).items():
-        pm.Deterministic(name, value, dims=dims[UNADJUSTED + name])
+        dims = model.named_vars_to_dims[model.name_for(UNADJUSTED + name)]
+        pm.Deterministic(name, value, dims=dims)
 
 
 def coefficient_prior(prior: Any, terms: int) -> tuple[Array, Array] | None:

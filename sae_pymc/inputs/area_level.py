@@ -8,6 +8,7 @@ import pandas as pd
 from sae_pymc._types import Array, Mask, Table
 from sae_pymc.errors import InputError, check_choice, listing
 from sae_pymc.inputs import sampling_errors
+from sae_pymc.inputs.area_values import from_area_table
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.coverage import extrapolation_warnings
 from sae_pymc.inputs.domains import Columns, unique_domains
@@ -87,7 +88,7 @@ def area_level_data(
     if n is not None:
         counts = nonnegative(frame, n, labels, allow_missing=True)
     sizes = None if size is None else nonnegative(frame, size, labels)
-    design = Design(parsed, frame, labels)
+    design = Design(parsed, frame, labels, area_values=from_area_table(parsed, area, sizes))
 
     scale = transform or "identity"
     given = ~np.isnan(direct) & ((variances > 0) | (zero_variance != "unsampled"))

@@ -46,6 +46,10 @@ class AreaTable:
         place of several columns is under "state:district", with `flat_labels`.
     survey_weight_squares
         The sum of the squares of each area's survey weights, on the scale of ``survey_weight``.
+    n_clusters
+        Each area's sampled clusters, if a unit-level model was given them.
+    adjusted_direct
+        In a fit, ``direct`` corrected for how the sample's covariates differ from the population's.
     """
 
     labels: pd.Index
@@ -62,6 +66,13 @@ class AreaTable:
     category_bounds: Array | None = None
     neighbours: dict[str, pd.DataFrame] = field(default_factory=dict)
     survey_weight_squares: Array | None = None
+    n_clusters: Array | None = None
+    adjusted_direct: Array | None = None
+
+    @property
+    def independent_n(self) -> Array:
+        """The units or clusters behind each ``direct_se``."""
+        return self.n if self.n_clusters is None else self.n_clusters
 
     @property
     def has_indicators(self) -> bool:

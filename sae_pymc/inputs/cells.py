@@ -11,7 +11,7 @@ from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs.frames import numbers
 from sae_pymc.inputs.labels import factorize, match_labels, refuse_twins
 from sae_pymc.inputs.population import Population
-from sae_pymc.inputs.random_terms import RandomTerm
+from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm
 
 _MOST_NAMED = 4
 _LEAST_FOUND_SHARE = 0.5
@@ -115,3 +115,37 @@ def refuse_means(terms: Sequence[RandomTerm], population: Population) -> None:
                     "curve is not the curve at the mean. Give the population a row per unit, or a "
                     f"row for each value of '{name}' with its size."
                 )
+
+
+def placed_terms(terms: Sequence[RandomTerm], available: Sequence[str]) -> list[RandomTerm]:
+    """The terms whose effects a population with these columns can place.
+
+    The others are averaged over, which only independent effects can be.
+    """
+    for term in terms:
+        lacking = [group for group in term.groups if group not in available]
+        if lacking and term.kind != INDEPENDENT:
+            raise InputError(
+                f"The population has no column {listing(lacking)}, which {term} needs. Add it, "
+                f"with the value to predict for, or write (1 | {':'.join(term.groups)}) to average "
+                "over it."
+            )
+    return [term for term in terms if term.is_placed_by(available)]
+
+
+def averaging_note(term: RandomTerm, level: IntArray, area: IntArray) -> str:
+    """The note on a term that is averaged over, given each sampled row's ``level`` and ``area``.
+
+    A group of whole areas is no cluster, and is refused: that would lose what it explains.
+    """
+    if level.max() < combined_codes([area, level]).max() == len(np.unique(area)) - 1:
+        raise InputError(
+            f"In the sample, each area lies in one level of {term}, but the population does "
+            f"not say in which. Add {listing(term.groups)} to the population."
+        )
+    if term.anonymous:
+        return (
+            f"Each of the survey's {level.max() + 1:,} clusters of '{term.groups[-1]}' has an "
+            "effect, and the estimates average over such effects."
+        )
+    return f"The population cannot place the effects of {term}, so the estimates average over them."

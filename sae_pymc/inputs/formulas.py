@@ -7,10 +7,10 @@ so it is safe to take from a command line or a configuration file.
 import ast
 import keyword
 import re
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import formulaic
 import numpy as np
@@ -41,6 +41,9 @@ _MATHEMATICS = {
 }
 _LINEAR = ("I", "center", "scale")
 FUNCTIONS = (*_MATHEMATICS, "logit", *_LINEAR, "poly", "bs", "cr", "C", "Treatment", "Sum")
+_OF_AREAS = re.compile(
+    r"""'[^']*'|"[^"]*"|`[^`]*`|(?<![\w.])(mean|size)\s*\((`[^`]*`|[^()]*)(\)?)"""
+)
 _FROM_R = {
     **dict.fromkeys(("factor", "as_factor", "ordered", "as_character"), "C({})"),
     "ns": "cr({}, df=4, constraints='center')",
@@ -51,22 +54,36 @@ _FROM_R = {
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword)
 _LEAVES = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
+AreaValues: TypeAlias = Callable[[pd.DataFrame, str], dict[str, Array]]
+"""Gives a formula's ``of_areas`` for each row of a table, whose name is for messages."""
+
 
 @dataclass(frozen=True)
 class Formula:
-    """A checked formula. ``aliases`` maps the names inside ``terms`` to the user's columns."""
+    """A checked formula.
+
+    ``aliases`` maps the names inside ``terms`` to the user's columns. ``of_areas`` maps others to
+    the column of a ``mean(x)``, or to None for ``size()``.
+    """
 
     text: str
     response: str
     aliases: dict[str, str]
     terms: Any
+    of_areas: dict[str, str | None] = field(default_factory=dict)
+
+    @property
+    def averaged(self) -> list[str]:
+        """The columns whose population means it takes."""
+        return [name for name in self.of_areas.values() if name is not None]
 
     @property
     def covariates(self) -> list[str]:
         return list(self.aliases.values())
 
     def readable(self, text: str) -> str:
-        return re.sub(r"_column\d+_", lambda found: self.aliases[found[0]], text)
+        calls = {k: "size()" if x is None else f"mean({x})" for k, x in self.of_areas.items()}
+        return re.sub(r"_(column|area)\d+_", lambda found: (self.aliases | calls)[found[0]], text)
 
     def trees(self, term: Any) -> list[ast.expr]:
         return [ast.parse(factor.expr, mode="eval").body for factor in term.factors]
@@ -104,7 +121,8 @@ def parse_formula(text: str, columns: Iterable[object], what: str = "data") -> F
             "transform='log', 'logit' or 'arcsine', which carries the variances along."
         )
     require_columns(columns, [response], what)
-    aliased, aliases = _alias(right, columns, what)
+    aliased, of_areas = _alias_area_values(right)
+    aliased, aliases = _alias(aliased, columns, what)
     aliased = re.sub(r"\bas\.(?=\w+\()", "as_", aliased)  # R's as.factor is no Python syntax
     refuse_many_terms(aliased)
     try:
@@ -123,24 +141,37 @@ def parse_formula(text: str, columns: Iterable[object], what: str = "data") -> F
                 "need sae.fay_herriot, sae.mixed_model, sae.binomial, sae.poisson or "
                 "sae.poverty_map."
             )
-        formula = Formula(text, response, aliases, formulaic.Formula(aliased))
+        formula = Formula(text, response, aliases, formulaic.Formula(aliased), of_areas)
         trees = [tree for term in formula.terms for tree in formula.trees(term)]
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"The formula '{text}' cannot be read: {reason}") from None
     for tree in trees:
         _check_syntax(tree, formula, columns, what)
-    if response in formula.covariates:
+    if response in [*formula.covariates, *formula.averaged]:
         raise InputError(f"'{response}' is on both sides of the formula.")
     if not len(formula.terms):
         raise InputError(f"The formula '{text}' has no terms. '{response} ~ 1' fits a mean alone.")
     return formula
 
 
-def formula_columns(text: str, columns: Iterable[object]) -> list[str]:
-    """The columns that a formula uses, the response first."""
-    formula = parse_formula(text, columns)
-    return [formula.response, *formula.covariates]
+def _alias_area_values(text: str) -> tuple[str, dict[str, str | None]]:
+    """Replace each ``mean(x)`` and ``size()`` by an identifier."""
+    aliases: dict[str | None, str] = {}
+
+    def replace(found: re.Match[str]) -> str:
+        if found[1] is None:
+            return found[0]
+        inside = found[2].strip()
+        if not found[3] or not re.fullmatch(r"`.+`|[\w. ]+" if found[1] == "mean" else "", inside):
+            raise InputError(
+                "Write mean(x) for the area's mean of a column x as it stands, and size(), with "
+                "nothing in its brackets, for its population size. A function goes outside, as in "
+                "log(size())."
+            )
+        return aliases.setdefault(inside.strip("`") or None, f"_area{len(aliases)}_")
+
+    return _OF_AREAS.sub(replace, text), {alias: name for name, alias in aliases.items()}
 
 
 def _alias(text: str, columns: list[str], what: str) -> tuple[str, dict[str, str]]:
@@ -182,14 +213,15 @@ def _check_syntax(node: ast.AST, formula: Formula, columns: list[str], what: str
     if isinstance(node, ast.Call) and _function(node) in FUNCTIONS:
         children.remove(node.func)
     elif isinstance(node, ast.Name) and not keyword.iskeyword(node.id):
-        if node.id not in formula.aliases and node.id not in ("Treatment", "Sum"):
+        if node.id not in (*formula.aliases, *formula.of_areas, "Treatment", "Sum"):
             require_columns(columns, [node.id], what)
     elif isinstance(node, ast.Attribute) and re.fullmatch(r"[\w.]+", ast.unparse(node)):
         require_columns(columns, [formula.readable(ast.unparse(node))], what)
     elif not isinstance(node, _SYNTAX + _LEAVES) or _is_runaway(node):
         raise InputError(
             f"A formula cannot use '{formula.readable(ast.unparse(node))}'. It may use columns, "
-            f"numbers and the functions {', '.join(FUNCTIONS)}. Add anything else as a column."
+            f"numbers and the functions {', '.join(FUNCTIONS)}, mean and size. Add anything else "
+            "as a column."
         )
     for child in children:
         _check_syntax(child, formula, columns, what)
@@ -237,9 +269,16 @@ class Design:
     """
 
     def __init__(
-        self, formula: Formula, frame: pd.DataFrame, areas: RowNames = None, what: str = "data"
+        self,
+        formula: Formula,
+        frame: pd.DataFrame,
+        areas: RowNames = None,
+        what: str = "data",
+        area_values: AreaValues | None = None,
     ) -> None:
-        self.formula, self._what = formula, what
+        if formula.of_areas and area_values is None:
+            raise InputError("mean() and size() have no population here. Use columns.")
+        self.formula, self._what, self._area_values = formula, what, area_values
         declared = formula.factors()
         self.levels = {
             name: with_value_labels(_levels(frame, name, what).rename(name), frame)
@@ -285,6 +324,8 @@ class Design:
             else numbers(frame, name, areas, what)
             for alias, name in self.formula.aliases.items()
         }
+        if self._area_values is not None:
+            values |= self._area_values(frame, what)
         return pd.DataFrame(values, index=pd.RangeIndex(len(frame)), copy=False)
 
     def _evaluate(self, recipe: Any, table: pd.DataFrame, what: str) -> Any:

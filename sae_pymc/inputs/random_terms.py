@@ -1,7 +1,7 @@
 """The random terms of a formula: ``(1 | g)``, and calls such as ``bym2(g)`` and ``s(x)``."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from sae_pymc.errors import InputError
@@ -13,7 +13,8 @@ INDEPENDENT = "independent"
 class Syntax:
     """How a term is written: the ``role`` of its first argument, and its further ``options``.
 
-    A role is "place", "time" or "covariate". The effects of a term that is ``centred`` sum to zero.
+    A role is "group", "place", "time" or "covariate". The effects of a term that is ``centred`` sum
+    to zero.
     """
 
     role: str
@@ -29,6 +30,7 @@ SYNTAX = {
     "rw2": Syntax("time", "rw2(t) or rw2(t, by=g)", centred=True),
     "ar1": Syntax("time", "ar1(t) or ar1(t, by=g)"),
     "s": Syntax("covariate", "s(x) or s(x, k=10)", ("k",)),
+    "by_size": Syntax("group", "by_size(area) or by_size(area:year)", ()),
 }
 
 _FORMS = "Write (1 | g), (1 | g:h), (1 | g/h) or (0 + x | g), where g, h and x are columns."
@@ -52,6 +54,8 @@ class RandomTerm:
         The column of which the term is a smooth function, and the user's ``k``.
     lacks_levels
         Whether it `is_centred_by_group`, and nothing else in its formula tells those groups apart.
+    anonymous
+        Whether its labels are the survey's own, which no population's are matched to.
     """
 
     groups: tuple[str, ...]
@@ -62,6 +66,7 @@ class RandomTerm:
     covariate: str | None = None
     knots: int | None = None
     lacks_levels: bool = False
+    anonymous: bool = False
 
     def __str__(self) -> str:
         if self.kind == INDEPENDENT:
@@ -109,7 +114,17 @@ class RandomTerm:
 
     def is_per_domain(self, area: Sequence[str]) -> bool:
         """Whether the term has an intercept of its own for each domain."""
-        return self.slope is None and set(self.groups) == set(area) and not self.is_centred_by_group
+        stands_alone = self.slope is None and self.kind != "by_size"
+        return stands_alone and set(self.groups) == set(area) and not self.is_centred_by_group
+
+    def is_placed_by(self, columns: Iterable[str]) -> bool:
+        """Whether a population with these columns says which effect each of its rows has."""
+        return not self.anonymous and set(self.groups) <= set(columns)
+
+
+def as_name(words: Sequence[str]) -> str:
+    """Columns' names as part of a variable's."""
+    return "".join(c if c.isalnum() else "_" for c in "_".join(words))
 
 
 def group_columns(terms: Sequence[RandomTerm]) -> list[str]:
@@ -280,7 +295,7 @@ def _parse_call(term: str) -> RandomTerm:
         return quoted[2] if quoted else text
 
     by = _split(options["by"], ":") if "by" in options else []
-    over = _split(first, ":") if SYNTAX[kind].role == "place" else [first]
+    over = _split(first, ":") if SYNTAX[kind].role in ("group", "place") else [first]
     groups = tuple(map(column, [*over, *by]))
     if len(set(groups)) < len(groups):
         raise InputError(f"The term {term} names a column twice. {usage}")

@@ -9,15 +9,17 @@ import pandas as pd
 from sae_pymc._types import Array, IntArray, Mask, Table
 from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs import unit_checks
+from sae_pymc.inputs.area_values import from_population
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.cells import own_values, refuse_means
+from sae_pymc.inputs.clusters import SurveyClusters, survey_clusters
 from sae_pymc.inputs.coverage import areas_beyond_sample, covariate_warnings
 from sae_pymc.inputs.domains import Columns, domain_of_rows, factorize_domains, match_domains
 from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
 from sae_pymc.inputs.frames import numbers, refuse, to_pandas
 from sae_pymc.inputs.population import Population, Reader, reduce_population
 from sae_pymc.inputs.random_terms import RandomTerm
-from sae_pymc.inputs.weights import SurveyWeights, survey_weights
+from sae_pymc.inputs.weights import SurveyWeights, survey_weights, weighted_means
 from sae_pymc.numerics.gaussian.area_sums import AreaSums, area_sums
 from sae_pymc.numerics.gaussian.whitening import square_root
 from sae_pymc.numerics.weighting.sums import weighted_area_sums
@@ -48,6 +50,8 @@ class UnitLevelData:
     weights, weighted_sums
         The survey weights, and the statistics in which each unit counts by its `power`. Under
         equal weights those are ``sums``.
+    clusters
+        The survey's, if the user named them.
     """
 
     areas: AreaTable
@@ -64,6 +68,7 @@ class UnitLevelData:
     doubts: tuple[str, ...]
     weights: SurveyWeights
     weighted_sums: AreaSums
+    clusters: SurveyClusters | None
 
     @property
     def weighted(self) -> bool:
@@ -148,6 +153,7 @@ def unit_level_data(
     terms: Sequence[RandomTerm] = (),
     sizes_only: bool = False,
     weights: str | None = None,
+    clusters: Columns | None = None,
 ) -> UnitLevelData:
     """Check the arguments that the unit-level factories share.
 
@@ -160,7 +166,8 @@ def unit_level_data(
     row_areas = domain_of_rows(frame, area)
     parsed = parse_formula(formula, frame.columns)
     response = numbers(frame, parsed.response, row_areas).copy()
-    design = Design(parsed, frame, row_areas)
+    of_areas = from_population(parsed, population, area, size)
+    design = Design(parsed, frame, row_areas, area_values=of_areas)
     cells = reduce_population(
         population,
         area,
@@ -218,12 +225,14 @@ def unit_level_data(
         areas=areas, formula=parsed, terms=design.terms, frame=frame, design=design.matrix,
         response=response, area=position, sums=sums, population=cells, unsampled_size=unsampled,
         unsampled_total=totals, doubts=tuple(doubts), weights=survey, weighted_sums=sums,
+        clusters=survey_clusters(frame, clusters, area),
     )  # fmt: skip
-    return checked if survey.equal else _with_weights(checked)
+    checked = checked if survey.equal else _with_weights(checked)
+    return checked if survey.equal and clusters is None else _with_design_based_errors(checked)
 
 
 def _with_weights(data: UnitLevelData) -> UnitLevelData:
-    """The same data with weighted statistics and direct estimates."""
+    """The same data with weighted statistics."""
     area, count, values = data.area, len(data.areas), data.weights.values
     total = np.bincount(area, values, count)
     # Where every unit is in the sample the area's mean is known, and it is the plain one.
@@ -236,12 +245,22 @@ def _with_weights(data: UnitLevelData) -> UnitLevelData:
             f"{sums.count.sum():.1f}, too few for {len(data.terms)} coefficients. Check the "
             "largest weights, or use fewer covariates."
         )
-    direct, direct_se = weights.direct(data.response, area, count, data.size)
-    areas = replace(
-        data.areas, direct=direct, direct_se=direct_se, survey_weight=total,
-        survey_weight_squares=np.bincount(area, values**2, count),
-    )  # fmt: skip
+    squares = np.bincount(area, values**2, count)
+    areas = replace(data.areas, survey_weight=total, survey_weight_squares=squares)
     return replace(data, areas=areas, weights=weights, weighted_sums=sums)
+
+
+def _with_design_based_errors(data: UnitLevelData) -> UnitLevelData:
+    """The same data, with direct estimates that allow for the weights and the clusters."""
+    clusters, count = data.clusters, len(data.areas)
+    direct, direct_se = weighted_means(
+        data.response, data.weights.values, data.area, count, data.size,
+        None if clusters is None else clusters.code,
+    )  # fmt: skip
+    drawn = None if clusters is None else clusters.by_area(data.area, count)
+    return replace(
+        data, areas=replace(data.areas, direct=direct, direct_se=direct_se, n_clusters=drawn)
+    )
 
 
 def _refuse_terms_without_means(

@@ -47,12 +47,6 @@ class SurveyWeights:
         """Kish's (Σw)² / Σw² for each area, and zero where there is no sample."""
         return np.bincount(area, self.scaled(area), areas)
 
-    def direct(
-        self, response: Array, area: IntArray, areas: int, size: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Each area's weighted mean and its standard error; NaN where there is none."""
-        return weighted_means(response, self.values, area, areas, size)
-
     def notes(
         self, design: Array, response: Array, area: IntArray, what: str, scores: Array | None = None
     ) -> tuple[str, ...]:
@@ -126,17 +120,29 @@ def survey_weights(frame: pd.DataFrame, name: str | None) -> tuple[pd.DataFrame,
 
 
 def weighted_means(
-    values: Array, weights: Array, area: IntArray, areas: int, size: Array | None = None
+    values: Array,
+    weights: Array,
+    area: IntArray,
+    areas: int,
+    size: Array | None = None,
+    cluster: IntArray | None = None,
 ) -> tuple[Array, Array]:
-    """Hájek means by area, with linearised standard errors that take the rows as independent.
+    """Hájek means by area, with linearised standard errors; NaN where there is none.
 
+    The rows are taken as independent, or else each ``cluster`` of them, which lies in one area.
     ``size``, each area's units in the population, adds the finite-population correction.
     """
     count, total = np.bincount(area, minlength=areas), np.bincount(area, weights, areas)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = np.bincount(area, weights * values, areas) / total
-        squares = np.bincount(area, (weights * (values - mean[area])) ** 2, areas)
-        variance = np.where(count > 1, squares / total**2 * count / (count - 1), np.nan)
+        influence: Array = weights * (values - mean[area])
+        drawn = count
+        if cluster is not None:
+            _, first, code = np.unique(cluster, return_index=True, return_inverse=True)
+            influence, area = np.bincount(code, influence).astype(float), area[first]
+            drawn = np.bincount(area, minlength=areas)
+        squares = np.bincount(area, influence**2, areas)
+        variance = np.where(drawn > 1, squares / total**2 * drawn / (drawn - 1), np.nan)
         if size is not None:
             unsampled = 1 - count / size
             variance = np.where(unsampled > 1e-9, variance * unsampled, 0)

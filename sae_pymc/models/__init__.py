@@ -26,6 +26,7 @@ LIKELIHOODS = {
     "nested_error_weighted": "nested_error.likelihood.WeightedLikelihood",
     "poverty_map": "poverty_map.likelihood.PovertyLikelihood",
     "poverty_map_terms": "poverty_map.terms_likelihood.PovertyTermsLikelihood",
+    "poverty_map_two_parts": "poverty_map.ties_likelihood.TwoPartLikelihood",
     "proportions_given_figures": "proportions.given_figures.CountsGivenFigures",
     "robust_fay_herriot": "robust_fay_herriot.likelihood.RobustLikelihood",
     "robust_fay_herriot_given_figures": "robust_fay_herriot.given_figures.RobustGivenFigures",

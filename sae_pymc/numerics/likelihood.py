@@ -95,6 +95,10 @@ class Likelihood(ABC):
         group_of_area = group[np.unique(self.area, return_index=True)[1]]
         return self.area_log_density(posterior) @ membership(group_of_area)
 
+    def point_mass(self) -> float | None:
+        """The one value of an amount that has a probability and no density, if there is one."""
+        return None
+
     def survey_weights(self) -> Array | None:
         """Each observation's survey weight, at any scale; None in an unweighted fit."""
         return None

@@ -106,6 +106,11 @@ def _common_order(records: Mapping[str, Record], leave_out: str | None) -> dict[
                 f"'{first[0]}' and '{name}' have different survey weights, so their scores cannot "
                 "be compared. Give both the same weights, or neither any."
             )
+        if likelihood.point_mass() != comparable(records[first[0]]).point_mass():
+            raise InputError(
+                f"One of '{first[0]}' and '{name}' gives the tied values a probability, and the "
+                "other a density, so their scores cannot be compared."
+            )
         if (left_out := points(record, leave_out)).pooled:
             order = np.argsort([str(label) for label in left_out.labels])
         elif tied.any() and (order != first[2]).any():

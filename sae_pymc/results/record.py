@@ -50,6 +50,8 @@ class Record:
     curves
         For the covariate of each ``s(x)``: a grid ``x``, the centred ``line`` that its coefficient
         multiplies, the ``columns`` that the posterior's ``variable`` multiplies, and the ``knots``.
+    area_residuals
+        The fields of an `AreaResiduals`, or of one for each category, for checking regions later.
     """
 
     description: Description
@@ -70,6 +72,7 @@ class Record:
     free_coords: dict[str, Array] = field(default_factory=dict)
     tables: tuple[ExtraTable, ...] = ()
     curves: dict[str, dict[str, Any]] = field(default_factory=dict)
+    area_residuals: tuple[dict[str, Any], ...] = ()
 
     @property
     def samples(self) -> dict[str, Array]:

@@ -154,6 +154,8 @@ def only_where(record: Record, where: Where) -> Record:
         "default_weights",
         "survey_weight",
         "survey_weight_squares",
+        "n_clusters",
+        "adjusted_direct",
     )
     values = {name: getattr(areas, name) for name in per_area}
     areas = replace(
@@ -171,6 +173,7 @@ def only_where(record: Record, where: Where) -> Record:
         posterior=draws.isel(area=kept),
         columns={name: column[kept] for name, column in record.columns.items()},
         likelihood=None,
+        area_residuals=(),
     )
 
 
@@ -232,6 +235,7 @@ def _with_categories(record: Record, at: Any) -> Record:
         areas,
         direct=areas.direct[:, at],
         direct_se=areas.direct_se[:, at],
+        adjusted_direct=None if areas.adjusted_direct is None else areas.adjusted_direct[:, at],
         categories=areas.categories[at] if keeps_axis else None,  # type: ignore[index]
         category_bounds=bounds[at] if keeps_axis and bounds is not None else None,
     )

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import sae_pymc as sae
-from sae_pymc.inputs.weights import survey_weights
+from sae_pymc.inputs.weights import survey_weights, weighted_means
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def test_direct_estimates_are_those_of_direct():
     area = np.repeat([0, 1, 2], [5, 9, 30])
     frame = pd.DataFrame({"a": area, "y": rng.normal(size=44), "w": 1e6 * rng.gamma(2, size=44)})
     weights = survey_weights(frame, "w")[1]
-    mean, se = weights.direct(frame["y"].to_numpy(), area, 4)
+    mean, se = weighted_means(frame["y"].to_numpy(), weights.values, area, 4)
     for position, rows in frame.groupby("a"):
         expected = sae.direct(rows, y="y", area="a", weights="w").iloc[0]
         assert [mean[position], se[position]] == pytest.approx(

@@ -15,12 +15,8 @@ from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.hierarchy.transforms import Standardized
 from sae_pymc.inputs.population import Reader, read_column
-from sae_pymc.inputs.random_terms import RandomTerm
+from sae_pymc.inputs.random_terms import RandomTerm, as_name
 from sae_pymc.numerics.latent.structures import Independent
-
-
-def as_name(words: Sequence[str]) -> str:
-    return "".join(c if c.isalnum() else "_" for c in "_".join(words))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

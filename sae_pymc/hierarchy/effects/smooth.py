@@ -9,10 +9,10 @@ import pandas as pd
 
 from sae_pymc._types import Array
 from sae_pymc.errors import InputError
-from sae_pymc.hierarchy.effects.independent import IndependentTerm, as_name
+from sae_pymc.hierarchy.effects.independent import IndependentTerm
 from sae_pymc.hierarchy.effects.term import Rows
 from sae_pymc.inputs.frames import RowNames, numbers
-from sae_pymc.inputs.random_terms import RandomTerm
+from sae_pymc.inputs.random_terms import RandomTerm, as_name
 from sae_pymc.numerics.latent.splines import SplineBasis
 from sae_pymc.numerics.latent.structures import Independent
 

@@ -52,6 +52,8 @@ class Rows:
         The table's name in messages.
     cell
         In a sample, each row's position among the cells. None in the cells themselves.
+    domain_size
+        Each domain's population size, if it is known.
     """
 
     frame: pd.DataFrame
@@ -62,6 +64,7 @@ class Rows:
     neighbours: Any = None
     what: str = "data"
     cell: IntArray | None = None
+    domain_size: Array | None = None
 
     def sample(self, frame: pd.DataFrame, cell: IntArray) -> "Rows":
         """The rows of ``frame``, each of which lies in a ``cell`` among these."""

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from sae_pymc._types import Array, IntArray, Tensor
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.conditioning import sparse_times
+from sae_pymc.hierarchy.effects.by_size import BySizeTerm
 from sae_pymc.hierarchy.effects.independent import IndependentTerm
 from sae_pymc.hierarchy.effects.priors import EffectPrior
 from sae_pymc.hierarchy.effects.smooth import SmoothTerm
@@ -32,6 +33,7 @@ TERMS: dict[str, type[Term]] = {
     "rw2": Walk2Term,
     "ar1": Ar1Term,
     "s": SmoothTerm,
+    "by_size": BySizeTerm,
 }
 _RESERVED = ("unit", "intraclass")
 
@@ -119,14 +121,14 @@ class Terms:
         scale: float,
         taken: Sequence[str] = (),
     ) -> "Terms":
-        """A term whose groups the ``cells`` lack is constructed over the sample alone.
+        """A term that the ``cells`` cannot place is constructed over the sample alone.
 
         The names that are ``taken`` belong to the model's other variables.
         """
         require_columns(sample.frame.columns, term_columns(calls), sample.what)
         each = []
         for call, name in zip(calls, term_names(calls, cells.area, taken), strict=True):
-            over = cells if set(call.groups) <= set(cells.frame) else replace(sample, cell=None)
+            over = cells if call.is_placed_by(cells.frame) else replace(sample, cell=None)
             each.append(TERMS[call.kind].construct(call, name, sample, over))
         return cls(tuple(each), scale)
 

@@ -7,11 +7,22 @@ from typing import Any
 import numpy as np
 
 from sae_pymc._runtime.threads import serial_blas
+from sae_pymc._types import Samples
 from sae_pymc.hierarchy import priors
 from sae_pymc.hierarchy.families import ModelFamily
-from sae_pymc.models.counts.coefficients import NormalPrior, rough_basis
-from sae_pymc.models.counts.data import CountData
-from sae_pymc.models.counts.posterior import CountPosterior
+from sae_pymc.models.counts.coefficients import (
+    INTERCEPT_SCALE,
+    SLOPE_SCALE,
+    NormalPrior,
+    rough_basis,
+)
+from sae_pymc.models.counts.data import CountData, CountSample
+from sae_pymc.models.counts.likelihood import (
+    CountLikelihood,
+    UnitCountLikelihood,
+    parameter_medians,
+)
+from sae_pymc.models.counts.posterior import CountPosterior, area_means
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.gaussian.whitening import Basis
 from sae_pymc.numerics.latent.counts import Counts
@@ -20,23 +31,23 @@ from sae_pymc.numerics.latent.laplace.expansions import find_mode
 from sae_pymc.numerics.latent.laplace.model import LatentModel, LatentRows, UncertainFigures
 from sae_pymc.numerics.latent.parameters import Parameters
 from sae_pymc.numerics.latent.targets import CellMeans
+from sae_pymc.numerics.run import Draws, Run
 from sae_pymc.numerics.weighting.counts import WeightedRows, count_adjustment
 from sae_pymc.numerics.weighting.second_stage import SecondStage
 
 
 @dataclass(frozen=True, eq=False)
-class CountArrays:
-    """A count regression. ``prior`` is the user's checked argument."""
+class SampleArrays:
+    """A count regression, apart from what it predicts. ``prior`` is the user's checked argument."""
 
     family: ModelFamily
-    data: CountData
+    data: CountSample
     prior: Any
-    constraint: Constraint | None
 
     @property
-    def exact(self) -> Constraint | None:
-        """The benchmark, if draws are adjusted to meet it."""
-        return None if self.constraint is None or self.constraint.se.any() else self.constraint
+    def adjusted_effects(self) -> list[str]:
+        """The variables that a weighted fit reports after its second stage, beside β."""
+        return [effect.variable for effect in self.data.sample.effects]
 
     @cached_property
     def _counts(self) -> Counts:
@@ -85,14 +96,64 @@ class CountArrays:
 
     @cached_property
     def second_stage(self) -> SecondStage | None:
-        """That of a weighted fit. It reports the coefficients, and the first stage's effects."""
+        """That of a weighted fit."""
         rows = self.data.observations
         if rows.weight is None:
             return None
         weighted = WeightedRows(rows.count, rows.exposure, rows.weight, rows.power(), rows.cell)
         with serial_blas():
             adjustment = count_adjustment(find_mode(self._latent_model()), self.basis, weighted)
-        return SecondStage(adjustment, effects=())
+        return SecondStage(adjustment, self.adjusted_effects)
+
+    @property
+    def has_fast_route(self) -> bool:
+        return self._normal_prior is not None and self.data.terms.parameters(self.prior) is not None
+
+    def _figures(self) -> UncertainFigures | None:
+        return None
+
+    def posterior(self) -> CountPosterior:
+        mode = find_mode(replace(self._latent_model(), figures=self._figures()))
+        return CountPosterior(mode, self.basis, self.second_stage)
+
+    @property
+    def default_priors(self) -> dict[str, str]:
+        """In words."""
+        coefficients = (
+            f"each slope is normal with sd {SLOPE_SCALE:g} over that of its covariate; at the "
+            f"covariates' means the {self.family.scale} is normal around the sample's "
+            f"{self.crude_predictor:.3g}, with sd {INTERCEPT_SCALE:g}"
+        )
+        return {"coefficients": coefficients} | self.data.terms.default_priors
+
+    def likelihood(self, posterior: Samples | None = None) -> CountLikelihood:
+        """Without draws it lacks the ``medians``, and cannot leave a row out."""
+        rows, sample = self.data.observations, self.data.sample
+        return (UnitCountLikelihood if self.data.has_population else CountLikelihood)(
+            observed=rows.count, area=rows.area, family=self.family.arrays.name,
+            exposure=rows.exposure, cell=rows.cell, design=sample.design,
+            effects=sample.saved_effects, weight=rows.weight, withheld=rows.withheld,
+            medians={} if posterior is None else parameter_medians(sample, posterior),
+            power=None if rows.weight is None else rows.power(),
+        )  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class CountArrays(SampleArrays):
+    """A count regression with its areas and its benchmark."""
+
+    data: CountData
+    constraint: Constraint | None
+
+    @property
+    def exact(self) -> Constraint | None:
+        """The benchmark, if draws are adjusted to meet it."""
+        return None if self.constraint is None or self.constraint.se.any() else self.constraint
+
+    @property
+    def adjusted_effects(self) -> list[str]:
+        """None: `targets` take the first stage's."""
+        return []
 
     @cached_property
     def targets(self) -> CellMeans:
@@ -113,10 +174,7 @@ class CountArrays:
             constraint.se,
         )  # fmt: skip
 
-    @property
-    def has_fast_route(self) -> bool:
-        return self._normal_prior is not None and self.data.terms.parameters(self.prior) is not None
-
-    def posterior(self) -> CountPosterior:
-        mode = find_mode(replace(self._latent_model(), figures=self._figures()))
-        return CountPosterior(mode, self.basis, self.targets, self.second_stage, self.exact)
+    def gibbs(self, run: Run) -> Draws:
+        draws = self.posterior().gibbs(run)
+        means = area_means(self.targets, self.exact, draws.variables, run.rng)
+        return replace(draws, variables=draws.variables | means)

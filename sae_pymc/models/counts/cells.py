@@ -8,13 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sae_pymc._types import Array, IntArray, Table
-from sae_pymc.errors import InputError, listing
+from sae_pymc._types import Array, Table
+from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.hierarchy.families import ModelFamily
+from sae_pymc.inputs.area_values import from_population
 from sae_pymc.inputs.areas import AreaTable
-from sae_pymc.inputs.cells import distinct_rows, own_values, refuse_means
+from sae_pymc.inputs.cells import (
+    averaging_note,
+    distinct_rows,
+    own_values,
+    placed_terms,
+    refuse_means,
+)
+from sae_pymc.inputs.clusters import survey_clusters, with_cluster_effect
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -26,7 +34,7 @@ from sae_pymc.inputs.formulas import Design, check_rank
 from sae_pymc.inputs.frames import numbers, refuse
 from sae_pymc.inputs.population import first_rows, reduce_population
 from sae_pymc.inputs.population_source import column_names
-from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm, group_columns, term_columns
+from sae_pymc.inputs.random_terms import RandomTerm, group_columns, term_columns
 from sae_pymc.inputs.weights import survey_weights
 from sae_pymc.models.counts import covariates
 from sae_pymc.models.counts.data import (
@@ -54,6 +62,7 @@ def unit_data(
     weights: str | None,
     neighbours: Any,
     withheld: Withheld,
+    clusters: Columns | None,
 ) -> CountData:
     """Check a sample of units or clusters against its population."""
     frame, weighting = survey_weights(frame, weights)
@@ -63,17 +72,19 @@ def unit_data(
     count, exposed = read_counts(family, frame, parsed.response, exposure, where, withheld)
     if not (used := exposed > 0).all():
         frame, count, exposed = frame[used].reset_index(drop=True), count[used], exposed[used]
-    design = Design(parsed, frame, domain_of_rows(frame, area))
+    of_survey, available = survey_clusters(frame, clusters, area), column_names(source)
+    random = with_cluster_effect(random, of_survey, frame, family.counts_units and exposure is None)
+    placed = placed_terms(random, available)
+    if size is None and not family.counts_units:
+        size = _exposure_of_population(exposure, available)
+    of_areas = from_population(parsed, source, area, size)
+    design = Design(parsed, frame, domain_of_rows(frame, area), area_values=of_areas)
     columns = [*domain_columns(area), *term_columns(random), *parsed.covariates]
     cell = distinct_rows(frame, list(dict.fromkeys(columns)))
     cell = pd.factorize(np.where(np.isnan(count), -1 - np.arange(len(cell)), cell))[0]
     first = first_rows(cell)
     sample = frame.iloc[first].reset_index(drop=True)
 
-    available = column_names(source)
-    placed = [term for term in random if _is_placed(term, available)]
-    if size is None and not family.counts_units:
-        size = _exposure_of_population(exposure, available)
     slopes = [term.slope for term in random if term.slope is not None]
     keys = list(dict.fromkeys([*term_columns(placed), *slopes, *parsed.covariates]))
     population = reduce_population(
@@ -96,7 +107,7 @@ def unit_data(
     observed = np.bincount(home, minlength=len(population.area)) > 0
     cells = Rows(
         population.groups, domain_columns(area), population.area, labels, observed, neighbours,
-        "population",
+        "population", domain_size=sizes,
     )  # fmt: skip
     rows = cells.sample(sample, home)
     terms = Terms.construct(random, rows, cells, EFFECT_SCALE)
@@ -111,7 +122,8 @@ def unit_data(
 
     weighting = replace(weighting, values=weighting.values[used])
     weight = None if weighting.equal else weighting.values
-    observations = SampledCounts(count, exposed, position[cell], cell, weight, withheld)
+    cluster = None if of_survey is None else of_survey.code
+    observations = SampledCounts(count, exposed, position[cell], cell, weight, withheld, cluster)
     direct, direct_se = observations.direct(
         family.arrays, len(labels), single_units=exposure is None
     )
@@ -123,6 +135,7 @@ def unit_data(
         labels, units, direct, direct_se, population.attributes, sizes, sizes,
         bounds=family.arrays.bounds, survey_weight=total_weight, survey_weight_squares=squares,
         neighbours=terms.neighbours,
+        n_clusters=None if of_survey is None else of_survey.by_area(position[cell], len(labels)),
     )  # fmt: skip
 
     order = np.argsort(population.area, kind="stable")
@@ -134,26 +147,16 @@ def unit_data(
     what = f"{family.outcome} of '{parsed.response}'"
     notes = (
         *terms.notes,
-        *_notes([term for term in random if term not in placed], units, sizes),
+        *(averaging_note(x.call, x.level, position) for x in terms.each if x.call not in placed),
+        *_large_sample_note(units, sizes),
         *weighting.notes(design.matrix, count / exposed, observations.area, what),
     )
     doubts += covariates.covariate_doubts(names, observations, matrix, targets, population)
     doubts += observations.doubts_about_weights()
     return CountData(
-        areas, parsed.response, names, terms, observations, Predictor(matrix, in_sample), targets,
+        names, terms, observations, Predictor(matrix, in_sample), areas, parsed.response, targets,
         notes, tuple(doubts),
     )  # fmt: skip
-
-
-def _is_placed(term: RandomTerm, available: Sequence[str]) -> bool:
-    """Whether the population says which of the term's effects each cell has."""
-    lacking = [group for group in term.groups if group not in available]
-    if lacking and term.kind != INDEPENDENT:
-        raise InputError(
-            f"The population has no column {listing(lacking)}, which {term} needs. Add it, with "
-            f"the value to predict for, or write (1 | {':'.join(term.groups)}) to average over it."
-        )
-    return not lacking
 
 
 def _exposure_of_population(exposure: str | None, available: Sequence[str]) -> str | None:
@@ -184,7 +187,6 @@ def _effects(
             in_sample.append(term.effect(term.matrix(sample)))
             in_cells.append(term.effect(term.matrix(cells)))
             continue
-        _refuse_averaging_over_regions(term, sample.domain)
         in_sample.append(term.effect(term.matrix(replace(sample, cell=None))))
         in_cells.append(term.effect(sparse.csr_array((len(cells.domain), len(term.labels)))))
         values = np.ones((len(cells.domain), 1)) if term.reader is None else cells.read(term.reader)
@@ -192,25 +194,11 @@ def _effects(
     return tuple(in_sample), tuple(in_cells), averaged
 
 
-def _refuse_averaging_over_regions(term: Term, area: IntArray) -> None:
-    """A group of whole areas is no cluster: averaging over it would lose what it explains."""
-    pairs = len(np.unique(area * len(term.labels) + term.level))
-    if len(term.labels) < pairs == len(np.unique(area)):
-        raise InputError(
-            f"In the sample, each area lies in one level of {term.call}, but the population does "
-            f"not say in which. Add {listing(term.call.groups)} to the population."
-        )
-
-
-def _notes(averaged: list[RandomTerm], units: Array, sizes: Array) -> list[str]:
-    notes = [
-        f"The population cannot place the effects of {term}, so the estimates average over them."
-        for term in averaged
+def _large_sample_note(units: Array, sizes: Array) -> list[str]:
+    if not (large := np.count_nonzero(units > _LARGE_FRACTION * sizes)):
+        return []
+    return [
+        f"The sample is over {_LARGE_FRACTION:.0%} of the population in {large:,} of the "
+        f"{len(sizes):,} areas. Every unit is simulated, sampled or not, so the intervals "
+        "there are longer than they would be if the known outcomes were kept."
     ]
-    if large := np.count_nonzero(units > _LARGE_FRACTION * sizes):
-        notes.append(
-            f"The sample is over {_LARGE_FRACTION:.0%} of the population in {large:,} of the "
-            f"{len(sizes):,} areas. Every unit is simulated, sampled or not, so the intervals "
-            "there are longer than they would be if the known outcomes were kept."
-        )
-    return notes

@@ -1,6 +1,6 @@
 """A formula and its tables as checked arrays. This file reads a table with a row per domain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from sae_pymc.errors import InputError, listing
 from sae_pymc.hierarchy.effects.term import Rows
 from sae_pymc.hierarchy.effects.terms import Terms, refuse_unused_neighbours
 from sae_pymc.hierarchy.families import ModelFamily
+from sae_pymc.inputs.area_values import from_area_table
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.coverage import extrapolation_warnings
 from sae_pymc.inputs.domains import Columns, domain_columns, factorize_domains, unique_domains
@@ -33,8 +34,8 @@ EFFECT_SCALE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class CountData:
-    """What a count regression is fitted to, and what it predicts.
+class CountSample:
+    """What a count regression is fitted to.
 
     Attributes
     ----------
@@ -44,19 +45,30 @@ class CountData:
         The distinct rows of the sample's predictor, to which ``observations.cell`` points.
     """
 
-    areas: AreaTable
-    response: str
     columns: list[str]
     terms: Terms
     observations: SampledCounts
     sample: Predictor
+
+    @property
+    def has_population(self) -> bool:
+        """Whether the rows are sampled from a population, and are not the domains."""
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class CountData(CountSample):
+    """The same, and what the regression predicts."""
+
+    areas: AreaTable
+    response: str
     targets: CellMeans
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
     @property
     def has_population(self) -> bool:
-        return self.targets.size is not None
+        return self.targets.size is not None and self.targets.sampled is None
 
 
 def read_formula(
@@ -81,6 +93,7 @@ def domain_data(
     size: str | None,
     neighbours: Any,
     withheld: Withheld,
+    finite: bool,
 ) -> CountData:
     """Check a table that has a row per domain."""
     labels = _one_row_each(frame, area)
@@ -92,9 +105,12 @@ def domain_data(
         )
     count, exposed = read_counts(family, frame, parsed.response, exposure, labels, withheld)
     sampled, each = np.flatnonzero(exposed > 0), np.arange(len(labels))
-    rows = Rows(frame, domain_columns(area), each, labels, exposed > 0, neighbours)
+    sizes = _sizes(family, frame, size, exposed, labels, finite)
+    rows = Rows(
+        frame, domain_columns(area), each, labels, exposed > 0, neighbours, domain_size=sizes
+    )
     terms = Terms.construct(random, rows.with_data(), rows, EFFECT_SCALE)
-    design = Design(parsed, frame, labels)
+    design = Design(parsed, frame, labels, area_values=from_area_table(parsed, area, sizes))
     trends = terms.null_space(design.matrix[sampled], sampled)
     columns, matrix = [*design.terms, *trends], np.column_stack([design.matrix, *trends.values()])
     check_rank(matrix[sampled], columns, "sampled areas")
@@ -104,16 +120,18 @@ def domain_data(
         count[sampled], exposed[sampled], sampled, np.arange(len(sampled)), withheld=withheld
     )
     direct, direct_se = observations.direct(family.arrays, len(labels), single_units=False)
-    sizes = _sizes(family, frame, size, exposed, labels)
     areas = AreaTable(
         labels, exposed, direct, direct_se, frame.copy(), sizes,
         exposed if sizes is None else sizes, bounds=family.arrays.bounds,
         neighbours=terms.neighbours,
     )  # fmt: skip
     warnings = extrapolation_warnings(design.terms, design.matrix, exposed > 0, labels)
+    targets = CellMeans(family.arrays, predictor, each, None, {})
+    if finite:
+        targets = replace(targets, size=sizes, sampled=(count, exposed))
     return CountData(
-        areas, parsed.response, columns, terms, observations, predictor[sampled],
-        CellMeans(family.arrays, predictor, each, None, {}), terms.notes, tuple(warnings),
+        columns, terms, observations, predictor[sampled], areas, parsed.response, targets,
+        terms.notes, tuple(warnings),
     )  # fmt: skip
 
 
@@ -129,13 +147,20 @@ def _one_row_each(frame: pd.DataFrame, area: Columns) -> pd.Index:
 
 
 def _sizes(
-    family: ModelFamily, frame: pd.DataFrame, size: str | None, exposed: Array, labels: pd.Index
+    family: ModelFamily,
+    frame: pd.DataFrame,
+    size: str | None,
+    exposed: Array,
+    labels: pd.Index,
+    finite: bool,
 ) -> Array | None:
     if size is None:
         return None
     sizes = nonnegative(frame, size, labels)
-    if family.counts_units:
+    if family.counts_units or finite:
         refuse_small_population(sizes, exposed, size, labels)
+    if finite:
+        refuse(sizes == 0, "The population has no units", labels, "Such an area has no mean.")
     return sizes
 
 

@@ -24,6 +24,8 @@ def binomial(
     benchmark: BenchmarkLike = None,
     prior: Any = None,
     withheld: tuple[int, int] | None = None,
+    clusters: Columns | None = None,
+    finite: bool = False,
 ) -> pm.Model:
     """Shares from counts or from 0/1 outcomes, by logistic regression with random terms.
 
@@ -72,6 +74,12 @@ def binomial(
     withheld : (int, int), optional
         The range in which every missing count lies, as (1, 9) where counts from 1 to 9 are
         suppressed. Those counts enter the likelihood as censored.
+    clusters : str, optional
+        The sample's column of first-stage units, as in `direct`. Each gets an effect, and
+        ``direct_se`` allows for them. The population need not know them, but there must be one.
+    finite : bool
+        With ``size`` and no ``population``: whether ``area_mean`` is that of the area's actual
+        units, of which the unsampled ones are simulated. Its interval can then reach 0.
 
     Returns
     -------
@@ -90,7 +98,7 @@ def binomial(
     return count_model(
         BinomialModel(), formula, data, area=area, exposure=trials, population=population,
         size=size, weights=weights, neighbours=neighbours, benchmark=benchmark, prior=prior,
-        withheld=withheld,
+        withheld=withheld, clusters=clusters, finite=finite,
     )  # fmt: skip
 
 
@@ -107,6 +115,8 @@ def poisson(
     benchmark: BenchmarkLike = None,
     prior: Any = None,
     withheld: tuple[int, int] | None = None,
+    clusters: Columns | None = None,
+    finite: bool = False,
 ) -> pm.Model:
     """Rates and relative risks from counts, by Poisson regression with random terms.
 
@@ -147,6 +157,12 @@ def poisson(
     withheld : (int, int), optional
         The range in which every missing count lies, as (1, 9) where counts from 1 to 9 are
         suppressed. Those counts enter the likelihood as censored.
+    clusters : str, optional
+        The sample's column of first-stage units, as in `direct`. Each gets an effect, and
+        ``direct_se`` allows for them. The population need not know them, but there must be one.
+    finite : bool
+        With ``size`` and no ``population``: whether ``area_mean`` is that of the area's actual
+        units, of which the unsampled ones are simulated. Its interval can then reach 0.
 
     Returns
     -------
@@ -165,5 +181,5 @@ def poisson(
     return count_model(
         PoissonModel(), formula, data, area=area, exposure=exposure, population=population,
         size=size, weights=weights, neighbours=neighbours, benchmark=benchmark, prior=prior,
-        withheld=withheld,
+        withheld=withheld, clusters=clusters, finite=finite,
     )  # fmt: skip

@@ -14,38 +14,45 @@ from sae_pymc.hierarchy import conditioning, priors, weighting
 from sae_pymc.hierarchy.effects.terms import linear_predictor
 from sae_pymc.hierarchy.families import ModelFamily
 from sae_pymc.hierarchy.transforms import Whitened
-from sae_pymc.models.counts.arrays import CountArrays
+from sae_pymc.models.counts.arrays import CountArrays, SampleArrays
 from sae_pymc.models.counts.observations import SampledCounts
 from sae_pymc.models.counts.posterior import LEAST_SHARE_OF_EXPECTED
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.latent.counts import CensoredCounts
-from sae_pymc.numerics.latent.families import Family
 from sae_pymc.numerics.latent.targets import CellMeans
 from sae_pymc.numerics.weighting.second_stage import UNADJUSTED
 
 
 def build(arrays: CountArrays) -> None:
     """Add the hierarchy to the open ``pm.Model``."""
-    family, data, targets = arrays.family, arrays.data, arrays.targets
-    coefficients = add_coefficients(arrays)
-    effects = data.terms.build(arrays.prior)
-
-    sampled = linear_predictor(data.sample, coefficients, effects)
-    add_counts(family, data.observations, sampled)
-    if isinstance(counts := data.observations.by_cell(family.arrays), CensoredCounts):
-        add_withheld(family, counts, sampled[pt.as_tensor(counts.rows)])
-    if arrays.second_stage is not None:
-        weighting.add_second_stage(arrays.second_stage, coefficients, ())
+    family, targets = arrays.family, arrays.targets
+    coefficients, effects = add_sample(arrays)
 
     cells = linear_predictor(targets.predictor, coefficients, effects)
     area_mean = expected = cell_means(family, targets, cells)
     if targets.size is not None:
         expected, area_mean = add_population(targets, area_mean)
-    area_mean = with_benchmark(arrays.constraint, family.arrays, expected, area_mean)
+    area_mean = with_benchmark(arrays.constraint, targets, expected, area_mean)
     pm.Deterministic("area_mean", area_mean, dims="area")
 
 
-def add_coefficients(arrays: CountArrays) -> Tensor:
+def add_sample(arrays: SampleArrays) -> tuple[Tensor, list[Tensor]]:
+    """Add the regression and observe the counts. Returns the first stage's β and effects."""
+    family, data, stage = arrays.family, arrays.data, arrays.second_stage
+    adjusts_effects = stage is not None and bool(stage.effects)
+    coefficients = add_coefficients(arrays)
+    effects = data.terms.with_prefix(UNADJUSTED if adjusts_effects else "").build(arrays.prior)
+
+    sampled = linear_predictor(data.sample, coefficients, effects)
+    add_counts(family, data.observations, sampled)
+    if isinstance(counts := data.observations.by_cell(family.arrays), CensoredCounts):
+        add_withheld(family, counts, sampled[pt.as_tensor(counts.rows)])
+    if stage is not None:
+        weighting.add_second_stage(stage, coefficients, effects if adjusts_effects else ())
+    return coefficients, effects
+
+
+def add_coefficients(arrays: SampleArrays) -> Tensor:
     """β, which in a weighted fit is that of the first stage."""
     name = "coefficients" if arrays.second_stage is None else f"{UNADJUSTED}coefficients"
     pm.modelcontext(None).add_coord("term", arrays.data.columns)
@@ -102,16 +109,20 @@ def add_population(targets: CellMeans, means: Tensor) -> tuple[Tensor, Tensor]:
     NUTS cannot draw counts, so here the units' chance variation is normal, with the right
     variance. A `Fit` replaces it by a simulation of the units.
     """
-    areas, family = len(targets.area_size), targets.family
-    expected = conditioning.segment_sum(means * targets.share, targets.area, areas)
-    variance = conditioning.segment_sum(family.variance(means) * targets.share, targets.area, areas)
+    size, family, rest = targets.area_size, targets.family, targets.unsampled_size
+
+    def total(of_cells: Tensor) -> Tensor:
+        return conditioning.segment_sum(of_cells, targets.area, len(size))
+
+    # The root of zero has no gradient.
+    sd = pt.sqrt(total(family.variance(means) * rest) + targets.known) * ~targets.known
     error = pm.Normal("population_error", dims="area")
-    actual = expected + pt.sqrt(variance / targets.area_size) * error
-    return expected, pt.clip(actual, *family.bounds)
+    actual = (targets.sampled_count + total(means * rest) + sd * error) / size
+    return total(means * targets.share), pt.clip(actual, *family.bounds)
 
 
 def with_benchmark(
-    constraint: Constraint | None, family: Family, expected: Tensor, actual: Tensor
+    constraint: Constraint | None, targets: CellMeans, expected: Tensor, actual: Tensor
 ) -> Tensor:
     """An uncertain figure is an observation of the ``expected`` means. An exact one moves draws."""
     if constraint is None:
@@ -120,7 +131,5 @@ def with_benchmark(
         gap = constraint.figure - conditioning.region_mean(constraint, expected)
         pm.Potential("benchmark", conditioning.normal_log_density(gap, constraint.se**2))
         return actual
-    actual = pt.maximum(actual, LEAST_SHARE_OF_EXPECTED * expected)
-    return conditioning.adjust(
-        constraint, actual, family.bounds, np.zeros(len(constraint.region), bool)
-    )
+    actual = pt.maximum(actual, LEAST_SHARE_OF_EXPECTED * expected * ~targets.known)
+    return conditioning.adjust(constraint, actual, targets.family.bounds, targets.known)

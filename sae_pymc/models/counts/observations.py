@@ -98,6 +98,8 @@ class SampledCounts:
         The survey weight of each unit in a row; None in an unweighted fit.
     withheld
         The range of each count that is NaN. Such a row has a cell to itself.
+    cluster
+        Each row's cluster, if the user named them.
     """
 
     count: Array
@@ -106,6 +108,7 @@ class SampledCounts:
     cell: IntArray
     weight: Array | None = None
     withheld: Withheld = None
+    cluster: IntArray | None = None
 
     def are_whole(self, family: ModelFamily) -> bool:
         """Whether the counts have the family's distribution, and not just its likelihood."""
@@ -161,13 +164,13 @@ class SampledCounts:
     def direct(self, family: Family, areas: int, single_units: bool) -> tuple[Array, Array]:
         """Each area's observed share or rate, and its standard error; NaN without a sample.
 
-        They are NaN too where a count is withheld. Rows that are ``single_units`` show their own
-        variance. For others it is the family's.
+        They are NaN too where a count is withheld. Clusters, and rows that are ``single_units``,
+        show their own variance. For other rows it is the family's.
         """
         mean, se = weighted_means(
-            self.count / self.exposure, self.weighted_exposure, self.area, areas
+            self.count / self.exposure, self.weighted_exposure, self.area, areas, None, self.cluster
         )
-        if single_units:
+        if single_units or self.cluster is not None:
             return mean, se
         with np.errstate(invalid="ignore", divide="ignore"):
             return mean, np.sqrt(

@@ -21,13 +21,11 @@ LEAST_SHARE_OF_EXPECTED = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class CountPosterior:
-    """``basis`` gives the coefficients in the user's units, and ``exact`` is an exact benchmark."""
+    """``basis`` gives the coefficients in the user's units."""
 
     mode: Mode
     basis: Basis
-    targets: CellMeans
     second_stage: SecondStage | None
-    exact: Constraint | None
 
     def gibbs(self, run: Run) -> Draws:
         model, drawn = self.mode.approximation.model, sample(self.mode, run)
@@ -38,14 +36,13 @@ class CountPosterior:
         )
         if self.second_stage is not None:
             variables = self.second_stage.applied_to(variables)
-        variables |= area_means(self.targets, self.exact, variables, run.rng)
         return Draws(variables, stats=drawn.stats)
 
 
 def area_means(
     targets: CellMeans, exact: Constraint | None, posterior: Samples, rng: np.random.Generator
 ) -> dict[str, Array]:
-    """``area_mean`` for each draw, with ``population_error`` if there is a population."""
+    """``area_mean`` for each draw, with ``population_error`` if the units are simulated."""
 
     def draw(at: slice, stream: np.random.Generator) -> dict[str, Array]:
         some = some_draws(first_stage(posterior), at)
@@ -58,8 +55,8 @@ def area_means(
                 share = np.maximum(share, LEAST_SHARE_OF_EXPECTED * expected)
             found = {"area_mean": share, "population_error": error}
         if exact is not None:
-            none = np.zeros(len(exact.region), bool)
-            found["area_mean"] = exact.adjust(found["area_mean"], targets.family.bounds, none)
+            bounds = targets.family.bounds
+            found["area_mean"] = exact.adjust(found["area_mean"], bounds, targets.known)
         return found
 
     return draw_blocks(draw, len(posterior["coefficients"]), len(targets.area), rng)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from sae_pymc._types import Array, Samples, Table
+from sae_pymc._types import Array, Mask, Samples, Table
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy import priors, weighting
 from sae_pymc.hierarchy.benchmark import Benchmark, BenchmarkLike, resolve_benchmark
@@ -21,13 +21,10 @@ from sae_pymc.inputs.frames import to_pandas
 from sae_pymc.models.counts import hierarchy
 from sae_pymc.models.counts.arrays import CountArrays
 from sae_pymc.models.counts.cells import unit_data
-from sae_pymc.models.counts.coefficients import INTERCEPT_SCALE, SLOPE_SCALE
 from sae_pymc.models.counts.data import CountData, domain_data
 from sae_pymc.models.counts.likelihood import (
     CountLikelihood,
-    UnitCountLikelihood,
     figure_gaps,
-    parameter_medians,
 )
 from sae_pymc.models.counts.observations import withheld_range
 from sae_pymc.models.counts.posterior import area_means
@@ -50,34 +47,55 @@ def count_model(
     benchmark: BenchmarkLike,
     prior: Any,
     withheld: Any,
+    clusters: Columns | None,
+    finite: bool,
 ) -> pm.Model:
     """Check a factory's arguments, and make its model."""
     frame, withheld = to_pandas(data), withheld_range(withheld)
     if withheld is not None:
         _refuse_beside_withheld(weights, benchmark)
+    _check_finite(finite, population, size, withheld)
     if population is not None:
         checked = unit_data(
-            family, formula, frame, area, exposure, population, size, weights, neighbours, withheld
+            family, formula, frame, area, exposure, population, size, weights, neighbours, withheld,
+            clusters,
+        )  # fmt: skip
+    elif weights is None and clusters is None:
+        checked = domain_data(
+            family, formula, frame, area, exposure, size, neighbours, withheld, finite
         )
-    elif weights is None:
-        checked = domain_data(family, formula, frame, area, exposure, size, neighbours, withheld)
     else:
+        given = "clusters" if weights is None else "weights"
         raise InputError(
-            "weights= are those of sampled units, and need population=. For a row per area, take "
-            "the effective_successes and effective_n of sae.direct, which allow for the weights."
+            f"{given}= are those of sampled units, and need population=. For a row per area, take "
+            f"the effective_successes and effective_n of sae.direct, which allow for the {given}."
         )
     prior = priors.check_prior(prior, ["coefficients", *checked.terms.default_priors])
     if checked.observations.weight is not None:
         weighting.coefficient_prior(prior, len(checked.columns))
     return CountRegression(
         areas=checked.areas,
-        constraint=_constraint(benchmark, checked.areas),
+        constraint=_constraint(benchmark, checked.areas, checked.targets.known),
         prior=prior,
         family=family,
         formula=formula,
         exposure=exposure,
         data=checked,
     ).model()
+
+
+def _check_finite(finite: Any, population: Table, size: str | None, withheld: Any) -> None:
+    if not isinstance(finite, bool | np.bool_):
+        raise InputError(f"finite is True or False, not {finite!r:.40}.")
+    if finite and population is not None:
+        raise InputError(
+            "With population=, the estimates are of the areas' actual units already. Leave "
+            "finite=True out."
+        )
+    if finite and size is None:
+        raise InputError("finite=True needs the population sizes. Name their column with size=.")
+    if finite and withheld is not None:
+        raise InputError("finite=True needs every sampled count, so it cannot go with withheld=.")
 
 
 def _refuse_beside_withheld(weights: str | None, benchmark: BenchmarkLike) -> None:
@@ -90,12 +108,13 @@ def _refuse_beside_withheld(weights: str | None, benchmark: BenchmarkLike) -> No
         )
 
 
-def _constraint(benchmark: BenchmarkLike, areas: AreaTable) -> Constraint | None:
+def _constraint(benchmark: BenchmarkLike, areas: AreaTable, known: Mask) -> Constraint | None:
     if isinstance(benchmark, Benchmark) and benchmark.prior_size is not None:
         raise InputError(
             "prior_size is for the models without covariates. Here, give the figure an se."
         )
-    constraint = resolve_benchmark(benchmark, areas, pooled=True, proportions=areas.bounds[1] == 1)
+    shares = areas.bounds[1] == 1
+    constraint = resolve_benchmark(benchmark, areas, pooled=True, proportions=shares, known=known)
     if constraint is not None and constraint.se.any() and not constraint.se.all():
         raise InputError("Give every region's figure an se above 0, or give none an se.")
     return constraint
@@ -122,10 +141,10 @@ class CountRegression(Specification):
     def routes(self) -> dict[str, Route]:
         if not self.arrays.has_fast_route:
             return {}
-        return {"gibbs": lambda run: self.arrays.posterior().gibbs(run)}
+        return {"gibbs": self.arrays.gibbs}
 
     def refined(self, posterior: Samples, rng: np.random.Generator) -> dict[str, Array]:
-        if not self.data.has_population:
+        if self.data.targets.size is None:
             return {}
         return area_means(self.arrays.targets, self.arrays.exact, posterior, rng)
 
@@ -138,17 +157,10 @@ class CountRegression(Specification):
         return self.constraint is not None and self.arrays.exact is None
 
     def likelihood(self) -> CountLikelihood:
-        """It lacks the ``medians``, which `saved_likelihood` takes from the draws."""
-        rows, sample = self.data.observations, self.data.sample
-        return (UnitCountLikelihood if self.data.has_population else CountLikelihood)(
-            observed=rows.count, area=rows.area, family=self.family.arrays.name,
-            exposure=rows.exposure, cell=rows.cell, design=sample.design,
-            effects=sample.saved_effects, medians={}, weight=rows.weight,
-            power=None if rows.weight is None else rows.power(), withheld=rows.withheld,
-        )  # fmt: skip
+        return self.arrays.likelihood()
 
     def saved_likelihood(self, posterior: Samples) -> CountLikelihood:
-        plain = replace(self.likelihood(), medians=parameter_medians(self.data.sample, posterior))
+        plain = self.arrays.likelihood(posterior)
         if self.constraint is None or self.no_comparison():
             return plain
         gaps = figure_gaps(self.arrays.targets, self.constraint, posterior)
@@ -175,19 +187,17 @@ class CountRegression(Specification):
                 f"An area's estimate is the {family.outcome} in its whole population, whose every "
                 "cell is simulated from the model (poststratification)."
             )
+        elif data.targets.sampled is not None:
+            target = (
+                f"An area's estimate is the {family.outcome} among its actual units, of which the "
+                "unsampled ones are simulated from the model."
+            )
         else:
             target = f"An area's estimate is its own {family.parameter}."
         citations = [
             "Ghosh, Natarajan, Stroud and Carlin (1998), Journal of the American Statistical "
             "Association 93"
         ]
-        defaults = {
-            "coefficients": (
-                f"each slope is normal with sd {SLOPE_SCALE:g} over that of its covariate; at the "
-                f"covariates' means the {family.scale} is normal around the sample's "
-                f"{self.arrays.crude_predictor:.3g}, with sd {INTERCEPT_SCALE:g}"
-            )
-        }
         return Description(
             title=f"{family.title} regression",
             response=f"{data.response} / {self.exposure}" if self.exposure else data.response,
@@ -197,7 +207,7 @@ class CountRegression(Specification):
                 f"regression on the covariates, plus normal effects. {data.terms.words} {target}"
             ),
             citation="; ".join([*citations, *data.terms.citations]),
-            priors=priors.in_words(self.prior, defaults | data.terms.default_priors),
+            priors=priors.in_words(self.prior, self.arrays.default_priors),
             parameters=("coefficients", *data.terms.default_priors),
             notes=(*data.notes, *self._notes()),
         )
@@ -217,7 +227,7 @@ class CountRegression(Specification):
                 f"The benchmark is met by adjusting each draw, by {how} in each region. The "
                 "parameters are those of the model without it."
             )
-        elif self.constraint is not None and self.data.has_population:
+        elif self.constraint is not None and self.data.targets.size is not None:
             notes.append(
                 "The benchmark is taken as an observation of the areas' expected means. The "
                 "estimates add the chance variation of their units."

@@ -60,6 +60,7 @@ def fay_herriot(
     The formula may add random terms:
 
     - ``(1 | g)``: an independent effect for each level of g, with ``g_variance``.
+    - ``by_size(g)``: one whose variance falls as 1 / ``size``, and averages ``by_size_variance``.
     - ``s(x)``, ``s(x, k=10)``: a penalised spline with k knots, with ``x_curve_variance``.
     - ``bym2(g)``: an effect for each area, of which the share ``spatial_share`` of
       ``spatial_variance`` is smooth over the map (Riebler et al. 2016).
@@ -73,14 +74,15 @@ def fay_herriot(
     ``bym2(state:district)``. ``name="age"`` in a term renames its parameters.
 
     A term whose columns are those of ``area`` takes the place of the independent effect, unless it
-    is a walk with ``by``. With any term, each standard deviation has a half-normal prior whose
-    scale is the direct estimates' standard deviation, and shares and autocorrelations are uniform.
+    is ``by_size`` or a walk with ``by``. With any term, each standard deviation has a half-normal
+    prior whose scale is the direct estimates' standard deviation, and shares and autocorrelations
+    are uniform.
 
     Parameters
     ----------
     formula : str
         The direct estimate, its covariates and any random terms, such as
-        ``"poverty ~ food_stamps + bym2(fips)"``.
+        ``"poverty ~ food_stamps + bym2(fips)"``. ``size()`` stands for the column ``size``.
     data : DataFrame
         A row per area. A row without a direct estimate is an unsampled area, and is predicted.
     area : str or list of str

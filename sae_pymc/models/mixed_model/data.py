@@ -12,12 +12,14 @@ from sae_pymc._types import Array, IntArray, Table
 from sae_pymc.errors import InputError, listing
 from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.hierarchy.effects.terms import Terms, readers_for
-from sae_pymc.inputs.cells import Matching
+from sae_pymc.inputs.cells import Matching, averaging_note, placed_terms
+from sae_pymc.inputs.clusters import survey_clusters, with_cluster_effect
 from sae_pymc.inputs.domains import Columns, domain_columns
 from sae_pymc.inputs.formulas import parse_formula
 from sae_pymc.inputs.frames import refuse, require_columns, to_pandas
 from sae_pymc.inputs.labels import factorize
 from sae_pymc.inputs.population import read_column
+from sae_pymc.inputs.population_source import column_names
 from sae_pymc.inputs.random_terms import (
     INDEPENDENT,
     group_columns,
@@ -28,7 +30,7 @@ from sae_pymc.inputs.random_terms import (
 from sae_pymc.inputs.unit_level import UnitLevelData, unit_level_data
 from sae_pymc.inputs.weights import survey_weights
 from sae_pymc.models.mixed_model.design import MixedDesign
-from sae_pymc.numerics.latent.predictor import Predictor
+from sae_pymc.numerics.latent.predictor import Effect, Predictor
 from sae_pymc.numerics.latent.structures import Independent
 from sae_pymc.numerics.likelihood import membership
 
@@ -52,32 +54,39 @@ def mixed_data(
     relative_variance: str | None = None,
     weights: str | None = None,
     neighbours: object = None,
+    clusters: Columns | None = None,
 ) -> MixedData:
-    """Check the tables, and keep the population's cells apart by every term's groups."""
+    """Check the tables, and keep the population's cells apart by every group that it has."""
     fixed, calls = split_formula(formula)
     frame = to_pandas(data)
     used = [*term_columns(calls), *([] if relative_variance is None else [relative_variance])]
     require_columns(frame.columns, used, "data")
     refuse_response(parse_formula(fixed, frame.columns).response, used)
-    readers = readers_for(calls, survey_weights(frame, weights)[0])
+    kept = survey_weights(frame, weights)[0]
+    calls = with_cluster_effect(calls, survey_clusters(kept, clusters, area), kept)
+    placed, readers = placed_terms(calls, column_names(population)), readers_for(calls, kept)
+    groups = group_columns([call for call in calls if call in placed or not call.is_intercept])
     if relative_variance is not None:
         readers[relative_variance] = partial(read_column, relative_variance)
     units = unit_level_data(
-        fixed, frame, area=area, population=population, size=size, groups=group_columns(calls),
-        extra=readers, terms=calls, weights=weights,
+        fixed, frame, area=area, population=population, size=size, groups=groups, extra=readers,
+        terms=calls, weights=weights, clusters=clusters,
     )  # fmt: skip
 
     cell, of_cells = cells_of_units(units), units.population
     observed = np.bincount(cell, minlength=len(of_cells.area)) > 0
     cells = Rows(
         of_cells.groups, domain_columns(area), of_cells.area, of_cells.labels, observed, neighbours,
-        "population",
+        "population", domain_size=units.size,
     )  # fmt: skip
     sample = cells.sample(units.frame, cell)
     terms = Terms.construct(calls, sample, cells, float(np.std(units.response, ddof=1)))
 
     by_area, laid_out = membership(of_cells.area).T.tocsr(), []
     for term in terms.each:
+        if term.call not in placed:
+            laid_out.append(_averaged_over(term, units))
+            continue
         values = None if term.reader is None else sample.read(term.reader)
         rest = by_area @ term.in_cells(_unsampled(units, cell, str(term.call), values))
         if term.call.kind == INDEPENDENT and not term.per_domain:
@@ -184,6 +193,22 @@ def _pooled(
         notes=(*term.notes, crossed) if is_crossed else term.notes,
     )  # fmt: skip
     return fewer, sparse.hstack([unsampled[:, kept], sums], format="csr")
+
+
+def _averaged_over(term: Term, units: UnitLevelData) -> tuple[Term, Effect, Effect]:
+    """An intercept that the population cannot place, with its Z in the sample and in the rest.
+
+    Each unsampled unit has an effect of its own, and an area's add up to one, as in `_pooled`.
+    """
+    note, known = averaging_note(term.call, term.level, units.area), len(term.labels)
+    pools = np.flatnonzero(units.unsampled_size)
+    labels = [*map(str, term.labels), *(f"unsampled in {x}" for x in units.areas.coordinate[pools])]
+    term = replace(
+        term, structure=Independent(len(labels)), labels=pd.Index(labels), notes=(*term.notes, note)
+    )
+    entries = np.sqrt(units.unsampled_size[pools]), (pools, known + np.arange(len(pools)))
+    rest = sparse.csr_array(entries, (len(units.areas), len(labels)))
+    return term, term.effect(term.in_cells(None)), term.effect(rest)
 
 
 def _names(frame: pd.DataFrame, groups: Sequence[str], rows: IntArray) -> list[str]:

@@ -36,6 +36,7 @@ def mixed_model(
     prior: Any = None,
     neighbours: Any = None,
     weights: str | None = None,
+    clusters: Columns | None = None,
 ) -> pm.Model:
     """The general mixed linear model of Datta and Ghosh (1991), equation 2.1.
 
@@ -56,10 +57,10 @@ def mixed_model(
     The table splits each posterior variance into ``v1``, the part that comes from not knowing the
     ratios of the variances, and ``v2``, the rest.
 
-    The formula may also have ``s(x)``, ``bym2(g)``, ``sar(g)``, ``rw1(t)``, ``rw2(t)`` and
-    ``ar1(t)``, as in `fay_herriot`. With any of those, every standard deviation, σ included, has a
-    half-normal prior whose scale is the responses' standard deviation, and ``variance_ratios``,
-    `GammaPrior` and the correlations do not apply.
+    The formula may also have ``by_size(g)``, ``s(x)``, ``bym2(g)``, ``sar(g)``, ``rw1(t)``,
+    ``rw2(t)`` and ``ar1(t)``, as in `fay_herriot`. With any of those, every standard deviation, σ
+    included, has a half-normal prior whose scale is the responses' standard deviation, and
+    ``variance_ratios``, `GammaPrior` and the correlations do not apply.
 
     Parameters
     ----------
@@ -73,7 +74,8 @@ def mixed_model(
         The column of area labels in both tables, or the columns that name a domain.
     population : DataFrame or path
         A row per group of units that share an area and a level of every random term, sampled or
-        not, with the means of the covariates over all of the group's units.
+        not, with the means of the covariates over all of the group's units. A term ``(1 | g)``
+        whose column is not here is averaged over.
     size : str, optional
         The column of ``population`` that counts each group's units. Without it, a row is a unit.
     relative_variance : str, optional
@@ -93,6 +95,9 @@ def mixed_model(
         The sample's column of survey weights, as in `nested_error`. Of the intercepts that divide
         an area's sample, the one with most levels is taken for the survey's clusters, which are
         weighted too.
+    clusters : str, optional
+        The sample's column of first-stage units, as in `direct`. Each gets an effect, and
+        ``direct_se`` allows for them. The population need not know them.
 
     Returns
     -------
@@ -110,7 +115,7 @@ def mixed_model(
     """
     refuse_unused_neighbours(split_formula(formula)[1], neighbours)
     checked = mixed_data(
-        formula, data, area, population, size, relative_variance, weights, neighbours
+        formula, data, area, population, size, relative_variance, weights, neighbours, clusters
     )
     units, variances = checked.units, _variance_priors(checked, prior, variance_ratios)
     if units.weighted:

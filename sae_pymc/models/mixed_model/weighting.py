@@ -11,7 +11,7 @@ from sae_pymc._types import Array, IntArray
 from sae_pymc.models.mixed_model.design import MixedDesign
 from sae_pymc.numerics.latent.predictor import Effect
 from sae_pymc.numerics.weighting.linear import linear_adjustment
-from sae_pymc.numerics.weighting.powers import Powers
+from sae_pymc.numerics.weighting.powers import LEAST_PREDICTED_POWER, Powers
 from sae_pymc.numerics.weighting.second_stage import SecondStage
 from sae_pymc.numerics.weighting.sums import scaled_weights
 
@@ -69,18 +69,20 @@ def weighted_design(
     of_coefficients, constant = adjustment.target(
         design.unsampled.design + displaced @ design.design, of_effects
     )
+    unsampled = design.unsampled.for_rows(of_coefficients, of_effects)
+    reported = [powers.scale(each, LEAST_PREDICTED_POWER) for each in effects]
     return WeightedDesign(
         sample=powers.scaled(design.sample),
         response=design.response,
         relative_variance=design.relative_variance / power,
         area=design.area,
         size=design.size,
-        unsampled=powers.scaled(design.unsampled.for_rows(of_coefficients, of_effects)),
+        unsampled=powers.scaled(unsampled, LEAST_PREDICTED_POWER),
         unsampled_variance=design.unsampled_variance + displaced**2 @ design.relative_variance,
         unweighted=design,
         weights=weights,
         powers=powers,
-        second_stage=SecondStage(adjustment, [each.variable for each in effects], scales),
+        second_stage=SecondStage(adjustment, [each.variable for each in effects], reported),
         adjustment_total=constant,
     )
 

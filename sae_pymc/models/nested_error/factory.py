@@ -13,10 +13,13 @@ from sae_pymc.hierarchy.benchmark import BenchmarkLike, resolve_benchmark
 from sae_pymc.hierarchy.description import Description
 from sae_pymc.hierarchy.priors import GammaPrior
 from sae_pymc.hierarchy.specification import NO_VARIANCE
-from sae_pymc.inputs.domains import Columns
+from sae_pymc.inputs.domains import Columns, domain_columns
+from sae_pymc.inputs.formulas import parse_formula
+from sae_pymc.inputs.frames import to_pandas
 from sae_pymc.inputs.labels import factorize
 from sae_pymc.inputs.regions import area_column
 from sae_pymc.inputs.unit_level import UnitLevelData, unit_level_data
+from sae_pymc.models.mixed_model.factory import mixed_model
 from sae_pymc.models.nested_error import hierarchy, unequal_variances
 from sae_pymc.models.nested_error.posterior import (
     NestedErrorPosterior,
@@ -42,6 +45,7 @@ def nested_error(
     benchmark: BenchmarkLike = None,
     prior: Any = None,
     weights: str | None = None,
+    clusters: Columns | None = None,
 ) -> pm.Model:
     """The unit-level model of Battese, Harter and Fuller, as in Nandram and Toto (2010).
 
@@ -76,6 +80,10 @@ def nested_error(
         The sample's column of survey weights, at any scale. The fit is then a pseudo-posterior,
         after You and Rao (2002), and ``direct`` and ``benchmark="sample"`` are weighted. A weight
         of 0 leaves its row out.
+    clusters : str, optional
+        The sample's column of first-stage units, as in `direct`. Each gets an effect, and
+        ``direct_se`` allows for them. The population need not know them.
+        The model is then `mixed_model` with ``(1 | area)``, and takes no ``variance_by``.
 
     Returns
     -------
@@ -90,6 +98,19 @@ def nested_error(
     >>> sae.fit(model).estimates()["estimate"].round(1).head(3).tolist()
     [124.1, 124.8, 111.7]
     """
+    if clusters is not None:
+        if variance_by is not None:
+            raise InputError(
+                "variance_by cannot go with clusters=. Leave it out, or use sae.poverty_map, which "
+                "has both a variance for each area and clusters."
+            )
+        data = to_pandas(data)
+        parse_formula(formula, data.columns)  # refuses random terms
+        columns = ":".join(x if x.isidentifier() else f"`{x}`" for x in domain_columns(area))
+        return mixed_model(
+            f"{formula} + (1 | {columns})", data, area=area, population=population, size=size,
+            benchmark=benchmark, prior=prior, weights=weights, clusters=clusters,
+        )  # fmt: skip
     checked = unit_level_data(
         formula, data, area=area, population=population, size=size, weights=weights
     )

@@ -1,8 +1,9 @@
 """Draws of the parameters, laid out for some of the census's areas."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,15 @@ from sae_pymc.models.poverty_map.households import household_variance, subarea_r
 from sae_pymc.numerics.latent.predictor import Effect, Predictor
 
 # The uses of a draw's ``census_seed``, each of which has its own streams.
-HOUSEHOLDS, SUMMARY, BENCHMARK = range(3)
+HOUSEHOLDS, SUMMARY, BENCHMARK, TIES = range(4)
+
+TIE = "tie::"
+"""What PyMC puts before the variables of the submodel "tie", which says who is at a heap."""
+
+
+def of_ties(named: Mapping[str, Any]) -> dict[str, Any]:
+    """The draws or the priors of that submodel, under their plain names."""
+    return {name.removeprefix(TIE): x for name, x in named.items() if name.startswith(TIE)}
 
 
 def stream(census_seed: float, use: int, place: int) -> np.random.Generator:

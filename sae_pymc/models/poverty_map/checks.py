@@ -17,6 +17,7 @@ from sae_pymc.models.poverty_map.data import PovertyData
 from sae_pymc.models.poverty_map.households import household_variance, subarea_ratio
 from sae_pymc.models.poverty_map.indicators import AVERAGES, INEQUALITY, contribution
 from sae_pymc.models.poverty_map.likelihood import PovertyLikelihood
+from sae_pymc.numerics.likelihood import Likelihood
 from sae_pymc.numerics.weighting.sums import weighted_area_sums
 
 # A census is far larger than a survey and so has wider extremes, but not this many ranges wider.
@@ -36,7 +37,7 @@ _OTHER_TRANSFORM = "Try another transform, such as 'normal_scores', or other cov
 
 def covariates(data: PovertyData) -> tuple[ExtraTable, list[str]]:
     """The survey's columns of the design beside the census's, and a warning for each mismatch."""
-    sample, census, own = data.sample, data.census, slice(len(data.covariates))
+    sample, census, own = data.whole, data.census, slice(len(data.covariates))
     design, means, ranges = (
         sample.design[:, own],
         census.design_mean[:, own],
@@ -90,10 +91,14 @@ def covariates(data: PovertyData) -> tuple[ExtraTable, list[str]]:
 
 @dataclass(frozen=True, eq=False)
 class ModelChecks:
-    """What the sample says of the model, from a few hundred ``draws`` of the parameters."""
+    """What the sample says of the model, from a few hundred ``draws`` of the parameters.
+
+    ``likelihood`` leaves out any tied households.
+    """
 
     data: PovertyData
     likelihood: PovertyLikelihood
+    of_all_households: Likelihood
     draws: Samples
 
     def warnings(self) -> list[str]:
@@ -128,7 +133,7 @@ class ModelChecks:
         name, size = data.formula.response, data.census.households
         of_incomes, of_scores = (
             weighted_area_sums(sample.design, values, sample.area, sample.areas, sample.power)
-            for values in (data.values, sample.scores)
+            for values in (data.values[data.untied], sample.scores)
         )
         if found := effects_follow_size(name, of_incomes, size, data.values):
             return found
@@ -204,11 +209,15 @@ class ModelChecks:
         count = int(np.clip(_MOST_INCOMES // len(everyone), 10, _SURVEYS))
         step = len(self.draws["coefficients"]) // count
         draws = {name: values[::step] for name, values in self.draws.items()}
-        surveys = self.likelihood.replicate(draws, np.random.default_rng(0))
+        surveys = self.of_all_households.replicate(draws, np.random.default_rng(0))
         simulated = np.array([data.indicators.of(y, data.people, data.line) for y in surveys])
         se = [
             weighted_means(
-                contribution(each.kind, data.values, data.line), data.people, everyone, 1
+                contribution(each.kind, data.values, data.line),
+                data.people,
+                everyone,
+                1,
+                cluster=None if data.clusters is None else data.clusters.code,
             )[1][0]
             if each.kind in AVERAGES
             else np.nan

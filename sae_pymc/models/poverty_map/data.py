@@ -1,7 +1,7 @@
 """A survey and a census to checked arrays, a poverty line and direct estimates."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_pymc._types import Array, IntArray, Table
-from sae_pymc.errors import InputError, check_choice, listing
+from sae_pymc._types import Array, IntArray, Mask, Table
+from sae_pymc.errors import InputError, check_choice, listing, rounded
 from sae_pymc.hierarchy.effects.terms import Terms, readers_for, refuse_unused_neighbours
+from sae_pymc.inputs.area_values import from_population
 from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.inputs.clusters import SurveyClusters, survey_clusters, with_cluster_effect
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -39,6 +41,7 @@ from sae_pymc.models.poverty_map.indicators import (
 )
 from sae_pymc.models.poverty_map.pieces import open_source
 from sae_pymc.models.poverty_map.terms import Roles, lay_out
+from sae_pymc.models.poverty_map.ties import Ties, heap
 from sae_pymc.models.poverty_map.transforms import TRANSFORMS, Scale, fit_scale
 from sae_pymc.numerics.gaussian.area_sums import area_sums
 from sae_pymc.numerics.gaussian.whitening import Basis
@@ -60,10 +63,15 @@ class PovertyData:
         The names of the formula's columns of the design, and of all its columns.
     terms
         The further terms, beside the areas' independent effect and the subareas'.
+    whole, sample, ties
+        All households; those whose amounts are modelled, to which ``scale`` belongs too; and the
+        others, if there is a heap. In ``whole``, those have the mean score.
     subareas
         The labels of the sampled subareas, if there are such things.
-    notes
-        What a reader must know of the line and the subareas.
+    notes, doubts
+        What a reader must know of the line and the subareas, and warnings.
+    clusters
+        The survey's, if the user named them.
     """
 
     text: str
@@ -77,24 +85,39 @@ class PovertyData:
     people: Array
     line: Array
     scale: Scale
+    whole: Households
     sample: Households
+    ties: Ties | None
     rough: RoughFit
     basis: Basis
     census: Census
     subareas: pd.Index | None
     effects: CensusEffects
     notes: tuple[str, ...]
+    doubts: tuple[str, ...]
+    clusters: SurveyClusters | None
+
+    @property
+    def untied(self) -> Mask:
+        """The households of ``sample``, among those of ``whole``."""
+        return np.ones(len(self.values), bool) if self.ties is None else ~self.ties.tied
+
+    @property
+    def floor(self) -> float:
+        """The least value that a household can be given."""
+        return min(self.scale.back.floor, np.inf if self.ties is None else self.ties.value)
 
     @cached_property
     def areas(self) -> AreaTable:
-        census, area, each = self.census, self.sample.area, self.indicators.each
+        census, area, each = self.census, self.whole.area, self.indicators.each
         count = np.bincount(area, minlength=len(census.labels))
         direct, direct_se = np.full((2, len(count), len(each)), np.nan)
+        cluster = None if self.clusters is None else self.clusters.code
         rows = np.split(np.argsort(area, kind="stable"), np.cumsum(count)[:-1])
         for column, indicator in enumerate(each):
             if indicator.kind in AVERAGES:
                 terms = contribution(indicator.kind, self.values, self.line)
-                means = weighted_means(terms, self.people, area, len(count))
+                means = weighted_means(terms, self.people, area, len(count), None, cluster)
                 direct[:, column], direct_se[:, column] = means
                 continue
             for position in np.flatnonzero(count > 1):
@@ -110,8 +133,9 @@ class PovertyData:
                 np.bincount(area, self.people**2, len(count)) if counts_differ else None
             ),
             neighbours=self.terms.neighbours,
+            n_clusters=None if self.clusters is None else self.clusters.by_area(area, len(count)),
             averages=self.indicators.named(AVERAGES),
-            category_bounds=np.array([x.bounds(self.scale.back.floor) for x in each], float),
+            category_bounds=np.array([x.bounds(self.floor) for x in each], float),
         )  # fmt: skip
 
 
@@ -126,6 +150,7 @@ def poverty_data(
     weights: str | None,
     members: str | None,
     neighbours: Any,
+    clusters: Columns | None,
 ) -> PovertyData:
     """Check the survey first, so that a mistake in it does not wait for the census to be read."""
     check_choice("transform", transform, TRANSFORMS)
@@ -134,7 +159,8 @@ def poverty_data(
     fixed, calls = split_terms(formula)
     refuse_unused_neighbours(calls, neighbours)
     require_columns(frame.columns, term_columns(calls), "data")
-    roles = Roles.of(calls, frame, area_columns)
+    of_survey = survey_clusters(frame, clusters, area)
+    roles = Roles.of(with_cluster_effect(calls, of_survey, frame), frame, area_columns)
     area_code, sampled_areas = factorize_domains(frame, area_columns)
     cell, sampled_cells = factorize_domains(frame, [*area_columns, *roles.subarea])
     cell_area = area_code[np.unique(cell, return_index=True)[1]]
@@ -142,42 +168,81 @@ def poverty_data(
     rows, parsed = domain_of_rows(frame, area_columns), parse_formula(fixed, frame.columns)
     refuse_response(parsed.response, term_columns(calls))
     values = numbers(frame, parsed.response, rows).copy()
-    _check_response(values, parsed.response, transform, rows)
-    design = Design(parsed, frame, rows)
+    _refuse_two_values(values, parsed.response)
+    source = open_source(population)
+    design = Design(parsed, frame, rows, area_values=from_population(parsed, source, area, members))
     check_rank(design.matrix, design.terms, "sampled households")
     require_columns(frame.columns, [] if members is None else [members], "data")
     people = survey.values * positive(frame, members or 1.0, rows, "data")
     line, notes = _poverty_line(line, chosen, values, people)
     lines = positive(frame, line, rows, "data")
     _check_defined(chosen, values, people, lines)
-    scale = fit_scale(transform, values, survey.values, people, design.matrix)
-    rough, basis = _rough_fit(design.matrix, scale.scores, area_code, parsed.response)
 
-    source = open_source(population)
-    placed = set(roles.subarea) <= set(column_names(source))
+    tie, doubts = _tie(values, survey.values, design, area_code, parsed.response)
+    untied = values != tie
+    _check_positive(np.where(untied, values, 1), parsed.response, transform, rows)
+    scale = fit_scale(
+        transform, *(x[untied] for x in (values, survey.values, people, design.matrix))
+    )
+    scores = np.full(len(values), scale.scores.mean())
+    scores[untied] = scale.scores
+    rough, basis = _rough_fit(
+        design.matrix[untied], scale.scores, area_code[untied], parsed.response
+    )
+
+    placed = not roles.anonymous and set(roles.subarea) <= set(column_names(source))
     reader = CensusReader(
         design, area_columns, roles.subarea if placed else [], members, line, roles.further,
         readers_for(roles.further, frame),
     )  # fmt: skip
     census = read_census(source, reader)
     position = match_domains(sampled_areas, census.labels, "Sampled areas", "the population")
-    sample = Households(
-        design.matrix, scale.scores, survey.values, cell, position[cell_area], len(census.labels),
+    whole = Households(
+        design.matrix, scores, survey.values, cell, position[cell_area], len(census.labels),
         roles.stem,
     )  # fmt: skip
-    terms, sample, effects, trends = lay_out(roles, frame, sample, census, neighbours)
+    spread = float(np.std(scale.scores, ddof=1))
+    terms, whole, effects, trends = lay_out(roles, frame, whole, census, neighbours, spread)
+    notes += (*roles.notes(frame, len(sampled_cells), placed), *terms.notes)
+    columns, sample, ties = [*design.terms, *trends], whole, None
+    if tie is not None:
+        ties = Ties.of(tie, ~untied, whole, columns, terms, effects, census.labels, sampled_cells)
+        sample, kept = whole.only(untied), np.unique(cell[untied])
+        sampled_cells, notes = sampled_cells[kept], (*notes, ties.note(parsed.response))
+        if effects.sampled is not None:
+            effects = replace(effects, sampled=effects.sampled[kept])
     if trends:
-        rough, basis = _rough_fit(sample.design, scale.scores, area_code, parsed.response)
+        rough, basis = _rough_fit(sample.design, scale.scores, sample.area, parsed.response)
     return PovertyData(
-        text=formula, formula=parsed, covariates=design.terms, columns=[*design.terms, *trends],
-        terms=terms, indicators=chosen, weights=survey, values=values, people=people, line=lines,
-        scale=scale, sample=sample, rough=rough, basis=basis, census=census, effects=effects,
-        subareas=flat_labels(sampled_cells) if roles.subarea else None,
-        notes=(*notes, *roles.notes(frame, len(sampled_cells), placed), *terms.notes),
+        text=formula, formula=parsed, covariates=design.terms, columns=columns, terms=terms,
+        indicators=chosen, weights=survey, values=values, people=people, line=lines, scale=scale,
+        whole=whole, sample=sample, ties=ties, rough=rough, basis=basis, census=census,
+        effects=effects, subareas=flat_labels(sampled_cells) if roles.subarea else None,
+        notes=notes, doubts=doubts, clusters=of_survey,
     )  # fmt: skip
 
 
-def _check_response(values: Array, name: str, transform: str | None, rows: RowNames) -> None:
+def _tie(
+    values: Array, weights: Array, design: Design, area: IntArray, name: str
+) -> tuple[float | None, tuple[str, ...]]:
+    """The value of a heap, if the other households can be fitted alone; or else a warning."""
+    if (value := heap(values, weights)) is None:
+        return None, ()
+    rest = values != value
+    try:
+        _refuse_two_values(values[rest], name)
+        check_rank(design.matrix[rest], design.terms, "households")
+        _rough_fit(design.matrix[rest], values[rest], area[rest], name)
+    except InputError as reason:
+        return None, (
+            f"'{name}' is {rounded(value)} in {np.mean(~rest):.0%} of the sample. Those households "
+            "are fitted with the others, which makes the intervals too short, because the others "
+            f"cannot be fitted alone. Among them: {reason}",
+        )
+    return value, ()
+
+
+def _check_positive(values: Array, name: str, transform: str | None, rows: RowNames) -> None:
     if transform in ("log", "box_cox"):
         refuse(
             values <= 0,
@@ -185,6 +250,9 @@ def _check_response(values: Array, name: str, transform: str | None, rows: RowNa
             rows,
             "Use transform='normal_scores' or 'log_shift', which take any number.",
         )
+
+
+def _refuse_two_values(values: Array, name: str) -> None:
     if len(np.unique(values)) <= 2:
         raise InputError(
             f"'{name}' has no more than two different values. A poverty map needs an amount, such "
@@ -232,6 +300,7 @@ def undefined_message(names: Iterable[str], place: str) -> str:
 
 def _rough_fit(design: Array, scores: Array, area: IntArray, name: str) -> tuple[RoughFit, Basis]:
     """Moment estimates, after refusing a sample that leaves the posterior improper."""
+    area = np.unique(area, return_inverse=True)[1]
     (units, terms), areas = design.shape, int(area.max()) + 1
     if units < terms + 3:
         raise InputError(

@@ -13,8 +13,14 @@ from sae_pymc.hierarchy import priors, weighting
 from sae_pymc.hierarchy.benchmark import BenchmarkLike
 from sae_pymc.inputs.domains import Columns
 from sae_pymc.models.poverty_map.benchmark import read_benchmark
+from sae_pymc.models.poverty_map.census_draws import of_ties
 from sae_pymc.models.poverty_map.data import PovertyData, poverty_data
-from sae_pymc.models.poverty_map.specification import PovertyMap, correlations, default_priors
+from sae_pymc.models.poverty_map.specification import (
+    PovertyMap,
+    correlations,
+    default_priors,
+    tie_priors,
+)
 
 
 def poverty_map(
@@ -35,12 +41,17 @@ def poverty_map(
     benchmark: BenchmarkLike = None,
     prior: Any = None,
     neighbours: Any = None,
+    clusters: Columns | None = None,
 ) -> pm.Model:
     """Poverty and inequality in every area of a census, as in Molina, Nandram and Rao (2014).
 
     A household's transformed income is N(xᵢⱼ'β + vᵢ, σᵢ²), and vᵢ is N(0, τ²). The σᵢ²
     (``household_variance``) scatter around σ² (``unit_variance``) with coefficient of variation
     ``variance_cv``. Each draw simulates the whole census, and ``area_mean`` holds its indicators.
+
+    If a tenth of the survey has one value at either end, such as zero, the model has two parts. A
+    logistic regression says which households have that value, and the above is of the others. Its
+    parameters are those of `binomial`, as ``tie::coefficients``, ``tie::area_variance`` and so on.
 
     Parameters
     ----------
@@ -80,6 +91,9 @@ def poverty_map(
         parameters of further terms.
     neighbours : optional
         For ``bym2`` and ``sar``: anything that `neighbours` reads, or its result.
+    clusters : str, optional
+        The survey's column of first-stage units, as in `direct`. Each gets an effect, and
+        ``direct_se`` allows for them. The census need not know them.
 
     Returns
     -------
@@ -113,6 +127,7 @@ def poverty_map(
             weights,
             members,
             neighbours,
+            clusters,
         )
         figures, constraint = read_benchmark(benchmark, checked.areas), None
         if figures:
@@ -132,10 +147,13 @@ def poverty_map(
 
 
 def _check_prior(prior: Any, data: PovertyData) -> Any:
-    prior = priors.check_prior(prior, [*default_priors(data), *correlations(data)])
+    prior = priors.check_prior(
+        prior, [*default_priors(data), *correlations(data), *tie_priors(data)]
+    )
     for variance, share in correlations(data).items():
         if {variance, share} <= set(prior or ()):
             raise InputError(f"Give a prior to {variance} or to {share}, not both.")
-    if data.sample.weighted:
-        weighting.coefficient_prior(prior, len(data.columns))
+    if data.whole.weighted:
+        for own in (prior, of_ties(prior or {})):
+            weighting.coefficient_prior(own, len(data.columns))
     return prior

@@ -6,7 +6,8 @@
     g(yᵢⱼ) ~ N(xᵢⱼ'β + vᵢ + uᵢₖ, σᵢ²)       each household, in the survey or in the census
 
 Further terms of the formula add their effects to that mean. The transform g is taken as known. An
-indicator is a function of one area's census incomes.
+indicator is a function of one area's census incomes. Where many households share one value, a
+logistic regression says which, and the lines above are of the others.
 """
 
 from collections.abc import Callable
@@ -23,6 +24,9 @@ from sae_pymc.hierarchy.conditioning import segment_sum
 from sae_pymc.hierarchy.distributions import PowerLaw
 from sae_pymc.hierarchy.effects.terms import linear_predictor
 from sae_pymc.hierarchy.transforms import Standardized, StandardizedLog
+from sae_pymc.models.counts.arrays import SampleArrays
+from sae_pymc.models.counts.hierarchy import add_sample
+from sae_pymc.models.poverty_map.census_draws import TIE
 from sae_pymc.models.poverty_map.data import PovertyData
 from sae_pymc.models.poverty_map.households import Households
 from sae_pymc.models.poverty_map.posterior import VARIANCE_CV_SCALE, PovertyPosterior
@@ -30,7 +34,11 @@ from sae_pymc.numerics.weighting.second_stage import UNADJUSTED
 
 
 def build(
-    data: PovertyData, posterior: PovertyPosterior, prior: Any, simulate: Callable[[Samples], Array]
+    data: PovertyData,
+    posterior: PovertyPosterior,
+    ties: SampleArrays | None,
+    prior: Any,
+    simulate: Callable[[Samples], Array],
 ) -> None:
     """Add the hierarchy to the open ``pm.Model``. ``simulate`` turns a draw into indicators."""
     sample = data.sample
@@ -55,6 +63,9 @@ def build(
     if posterior.second_stage is not None:
         add_weights(sample, scores, mean, variance, effects[-1])
         weighting.add_second_stage(posterior.second_stage, coefficients, effects)
+    if ties is not None:
+        with pm.Model(TIE.removesuffix("::")):
+            add_sample(ties)
     add_indicators(data, simulate)
 
 
@@ -129,7 +140,8 @@ def add_indicators(data: PovertyData, simulate: Callable[[Samples], Array]) -> N
     """``area_mean``, from one census. ``census_seed`` stands for all its households' errors."""
     model = pm.modelcontext(None)
     pm.Uniform("census_seed")
-    names = [name for name in ("census_seed", *data.effects.variables) if name in model.named_vars]
+    used = [*data.effects.variables, *(TIE + name for name in data.effects.variables)]
+    names = [name for name in ("census_seed", *used) if name in model.named_vars]
     simulated = SimulatedCensus(simulate, names, (data.sample.areas, len(model.coords["category"])))
     pm.Deterministic("area_mean", simulated(*(model[x] for x in names)), dims=("area", "category"))
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sae_pymc._types import Array, IntArray, Samples
+from sae_pymc._types import Array, IntArray, Mask, Samples
 from sae_pymc.numerics.gaussian.area_sums import AreaSums
 from sae_pymc.numerics.latent.errors import Errors
 from sae_pymc.numerics.latent.gaussian import Observations
@@ -43,6 +43,15 @@ class Households:
     subarea: str
     further: tuple[Effect, ...] = ()
     has_area_effect: bool = True
+
+    def only(self, rows: Mask) -> "Households":
+        """Some of the households. Their cells are numbered afresh, in the same order."""
+        cells, cell = np.unique(self.cell[rows], return_inverse=True)
+        kept = Predictor(self.design, self.further)[np.flatnonzero(rows)]
+        return replace(
+            self, design=kept.design, scores=self.scores[rows], weights=self.weights[rows],
+            cell=cell, cell_area=self.cell_area[cells], further=kept.effects,
+        )  # fmt: skip
 
     @cached_property
     def area(self) -> IntArray:

@@ -11,18 +11,23 @@ from sae_pymc.errors import InputError
 from sae_pymc.hierarchy import priors
 from sae_pymc.hierarchy.description import Description, ExtraTable
 from sae_pymc.hierarchy.effects.terms import Terms
+from sae_pymc.hierarchy.families import BinomialModel
 from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.frames import where
+from sae_pymc.models.counts.arrays import SampleArrays
 from sae_pymc.models.poverty_map import checks, hierarchy
 from sae_pymc.models.poverty_map.benchmark import IndicatorBenchmark
+from sae_pymc.models.poverty_map.census_draws import TIE, of_ties
 from sae_pymc.models.poverty_map.data import PovertyData, undefined_message
 from sae_pymc.models.poverty_map.likelihood import PovertyLikelihood
 from sae_pymc.models.poverty_map.posterior import VARIANCE_CV_SCALE, PovertyPosterior, Priors
 from sae_pymc.models.poverty_map.simulation import CensusSimulator
 from sae_pymc.models.poverty_map.terms_likelihood import PovertyTermsLikelihood
+from sae_pymc.models.poverty_map.ties_likelihood import TwoPartLikelihood
 from sae_pymc.models.poverty_map.transforms import Scale, matched_to_model
 from sae_pymc.numerics.latent.parameters import Parameters
-from sae_pymc.numerics.run import Draws, Route, Run
+from sae_pymc.numerics.likelihood import Likelihood
+from sae_pymc.numerics.run import Draws, Route, Run, unreported
 
 CITATION = "Molina, Nandram and Rao (2014), Annals of Applied Statistics 8"
 
@@ -39,6 +44,14 @@ def default_priors(data: PovertyData) -> dict[str, str]:
     if has_area_variances(data):
         words["variance_cv"] = f"half-normal with scale {VARIANCE_CV_SCALE}"
     return words | data.terms.default_priors
+
+
+def tie_priors(data: PovertyData) -> dict[str, str]:
+    """The same for the logistic regression of a heap, if there is one."""
+    if data.ties is None:
+        return {}
+    words = SampleArrays(BinomialModel(), data.ties.regression, None).default_priors
+    return {TIE + name: text for name, text in words.items()}
 
 
 def correlations(data: PovertyData) -> dict[str, str]:
@@ -64,9 +77,12 @@ class PovertyMap(Specification):
     @cached_property
     def _array_priors(self) -> priors.ArrayPriors | None:
         data = self.data
-        if data.terms.parameters(self.prior) is None:
+        if data.terms.parameters(self.prior) is None or (
+            self.ties and not self.ties.has_fast_route
+        ):
             return None
-        own = {k: v for k, v in (self.prior or {}).items() if k not in data.terms.default_priors}
+        others = data.terms.default_priors | tie_priors(data)
+        own = {name: dist for name, dist in (self.prior or {}).items() if name not in others}
         return priors.array_priors(own, len(data.columns), correlations(data).values())
 
     @property
@@ -86,9 +102,23 @@ class PovertyMap(Specification):
         )
 
     @cached_property
+    def ties(self) -> SampleArrays | None:
+        if self.data.ties is None:
+            return None
+        return SampleArrays(BinomialModel(), self.data.ties.regression, of_ties(self.prior or {}))
+
+    def _draw(self, run: Run) -> dict[str, Array]:
+        """Every variable of both parts but the indicators."""
+        drawn = self.posterior.draw(run)
+        if self.ties is None:
+            return drawn
+        ties = self.ties.posterior().gibbs(replace(run, report=unreported)).variables
+        return drawn | {TIE + name: values for name, values in ties.items()}
+
+    @cached_property
     def _pilot(self) -> Samples:
         """A short chain that belongs to the model, whatever the fit's seed."""
-        return self.posterior.draw(Run(_PILOT_DRAWS, 1, np.random.default_rng(0)))
+        return self._draw(Run(_PILOT_DRAWS, 1, np.random.default_rng(0)))
 
     @cached_property
     def _scale(self) -> Scale:
@@ -98,29 +128,32 @@ class PovertyMap(Specification):
         step = min(-(-_PILOT_DRAWS * len(data.values) // _MOST_PILOT_SCORES), _PILOT_DRAWS // 4)
         draws = {name: values[::step] for name, values in self._pilot.items()}
         predicted = self._likelihood_on(data.scale).given_effects(draws)
-        return matched_to_model(data.scale, *predicted, data.people)
+        return matched_to_model(data.scale, *predicted, data.people[data.untied])
 
     @cached_property
     def simulator(self) -> CensusSimulator:
         data, scores = self.data, self.data.scale.scores
-        return CensusSimulator(
+        plain = CensusSimulator(
             data.census, self._scale.back, data.indicators, data.effects,
             (scores.min(), scores.max()),
         )  # fmt: skip
+        if data.ties is None:
+            return plain
+        return replace(plain, tie=data.ties.value, tie_effects=data.ties.effects)
 
     @cached_property
     def _pilot_indicators(self) -> Array:
         return self.simulator.simulate(self._pilot)
 
     def build(self, model: pm.Model) -> None:
-        hierarchy.build(self.data, self.posterior, self.prior, self._simulate_one)
+        hierarchy.build(self.data, self.posterior, self.ties, self.prior, self._simulate_one)
 
     def routes(self) -> dict[str, Route]:
         return {} if self._array_priors is None else {"gibbs": self._gibbs}
 
     def _gibbs(self, run: Run) -> Draws:
         share = _CHAIN_SHARE_WITH_TERMS if self.data.terms.each else _CHAIN_SHARE
-        drawn = self.posterior.draw(replace(run, report=lambda done: run.report(share * done)))
+        drawn = self._draw(replace(run, report=lambda done: run.report(share * done)))
         values = self.simulator.simulate(drawn, lambda done: run.report(share + (1 - share) * done))
         found = self._replace_undefined(values, run.rng)
         return Draws(drawn | {"area_mean": self._benchmarked(values, drawn)}, warnings=found)
@@ -166,19 +199,26 @@ class PovertyMap(Specification):
         effects = len(self.areas) + (
             len(self.data.sample.cell_area) if self.data.sample.subarea else 0
         )
-        effects += self.data.terms.values_per_draw
+        effects = (effects + self.data.terms.values_per_draw) * (1 if self.ties is None else 2)
         return self.areas.direct.size + len(self.areas) + effects * (1 + self.data.sample.weighted)
 
-    def likelihood(self) -> PovertyLikelihood:
-        return self._likelihood_on(self._scale)
+    def likelihood(self) -> Likelihood:
+        return self.saved_likelihood(self._pilot)
+
+    def saved_likelihood(self, posterior: Samples) -> Likelihood:
+        data, amounts = self.data, self._likelihood_on(self._scale)
+        if self.ties is None or data.ties is None:
+            return amounts
+        ties = self.ties.likelihood(of_ties(posterior))
+        return TwoPartLikelihood(data.values, data.whole.area, data.ties.value, ties, amounts)
 
     def _likelihood_on(self, scale: Scale) -> PovertyLikelihood:
         sample, back = self.data.sample, scale.back
         plain = PovertyLikelihood(
-            observed=self.data.values, area=sample.area, design=sample.design, scores=scale.scores,
-            log_slope=scale.log_slope, weights=sample.weights, cell=sample.cell,
-            subarea=sample.subarea, back_grid=(back.start, back.step), back_values=back.values,
-            never_negative=back.floor == 0,
+            observed=self.data.values[self.data.untied], area=sample.area, design=sample.design,
+            scores=scale.scores, log_slope=scale.log_slope, weights=sample.weights,
+            cell=sample.cell, subarea=sample.subarea, back_grid=(back.start, back.step),
+            back_values=back.values, never_negative=back.floor == 0,
         )  # fmt: skip
         if not sample.further:
             return plain
@@ -197,10 +237,12 @@ class PovertyMap(Specification):
 
     @cached_property
     def _checks(self) -> checks.ModelChecks:
-        return checks.ModelChecks(self.data, self.likelihood(), self._pilot)
+        return checks.ModelChecks(
+            self.data, self._likelihood_on(self._scale), self.likelihood(), self._pilot
+        )
 
     def warnings(self) -> tuple[str, ...]:
-        return (*self.covariates[1], *self._checks.warnings())
+        return (*self.data.doubts, *self.covariates[1], *self._checks.warnings())
 
     def tables(self, posterior: Samples) -> tuple[ExtraTable, ...]:
         own = (self._checks.national(posterior["area_mean"]), self._checks.normality())
@@ -208,7 +250,7 @@ class PovertyMap(Specification):
 
     def describe(self) -> Description:
         data, sample = self.data, self.data.sample
-        words, shares = default_priors(data), correlations(data)
+        words, shares = default_priors(data) | tie_priors(data), correlations(data)
         parameters = ("coefficients", "unit_variance", *shares, *list(words)[2:])
         for variance, share in shares.items():
             if priors.chosen(self.prior, variance) is not None:
@@ -246,6 +288,6 @@ class PovertyMap(Specification):
 
     @cached_property
     def _notes_on_weights(self) -> tuple[str, ...]:
-        data, sample = self.data, self.data.sample
+        data, sample = self.data, self.data.whole
         what = f"mean of '{data.formula.response}'"
         return data.weights.notes(sample.design, data.values, sample.area, what, sample.scores)

@@ -35,11 +35,14 @@ class Roles:
         All terms but that one and the areas' independent effect.
     has_area_effect
         False if the first of those takes the place of that effect.
+    anonymous
+        Whether the subareas are those of ``clusters=``, which the census is not asked for.
     """
 
     subarea: list[str]
     further: list[RandomTerm]
     has_area_effect: bool
+    anonymous: bool
 
     @classmethod
     def of(cls, calls: Sequence[RandomTerm], frame: pd.DataFrame, area: list[str]) -> "Roles":
@@ -69,7 +72,12 @@ class Roles:
         further.sort(key=lambda call: not call.is_per_domain(area))
         replaced = bool(further) and further[0].is_per_domain(area) and not own
         subarea = [] if finest is None else [name for name in finest.groups if name not in area]
-        return cls(subarea, further, not replaced)
+        if coarser := [call for call in further if call.anonymous]:
+            raise InputError(
+                f"{finest} is finer than the clusters of '{coarser[0].groups[-1]}', and a poverty "
+                "map averages over one level only. Leave that term out."
+            )
+        return cls(subarea, further, not replaced, finest is not None and finest.anonymous)
 
     @property
     def stem(self) -> str:
@@ -83,7 +91,12 @@ class Roles:
             notes.append(
                 f"Labels of {names} recur in several areas, and are another group in each."
             )
-        if self.subarea and not placed:
+        if self.anonymous:
+            notes.append(
+                f"Each of the survey's {subareas:,} clusters of {names} has an effect, and each "
+                "household of the census gets one of its own in that place."
+            )
+        elif self.subarea and not placed:
             notes.append(
                 f"The census has no column {names}, so each of its households gets an effect of "
                 "its own in that term's place. The intervals are then too short for an area that "
@@ -93,16 +106,27 @@ class Roles:
 
 
 def lay_out(
-    roles: Roles, frame: pd.DataFrame, sample: Households, census: Census, neighbours: Any
+    roles: Roles,
+    frame: pd.DataFrame,
+    sample: Households,
+    census: Census,
+    neighbours: Any,
+    scale: float,
 ) -> tuple[Terms, Households, CensusEffects, list[str]]:
-    """The further terms, the ``sample`` with them, the census's effects, and new coefficients."""
+    """The further terms, the ``sample`` with them, the census's effects, and new coefficients.
+
+    ``scale`` is that of `Terms`.
+    """
     area, table = census.reader.area, census.cells.to_frame(index=False)
     matching = Matching(frame, sample.area, table, census.cell_area, census.labels)
     cell = matching.find(matching.keys(group_columns(roles.further)))
     observed = np.bincount(cell, minlength=len(table)) > 0
-    cells = Rows(table, area, census.cell_area, census.labels, observed, neighbours, "population")
+    cells = Rows(
+        table, area, census.cell_area, census.labels, observed, neighbours, "population",
+        domain_size=census.people,
+    )  # fmt: skip
     rows, taken = cells.sample(frame, cell), [*_TAKEN, roles.stem]
-    terms = Terms.construct(roles.further, rows, cells, float(np.std(sample.scores, ddof=1)), taken)
+    terms = Terms.construct(roles.further, rows, cells, scale, taken)
 
     trends, columns = terms.null_space(sample.design, cell), sample.design.shape[1]
     of_cells = np.column_stack([np.zeros((len(table), columns)), *trends.values()])

@@ -80,6 +80,17 @@ class Independent(Structure):
 
 
 @dataclass(frozen=True, eq=False)
+class Scaled(Independent):
+    """Covariance σ² diag(``relative_variance``)."""
+
+    kind = "scaled"
+    relative_variance: Array
+
+    def penalties(self) -> list[sparse.sparray]:
+        return [sparse.diags_array(1 / self.relative_variance)]
+
+
+@dataclass(frozen=True, eq=False)
 class Intrinsic(Structure):
     """Effects whose `differences` are N(0, σ²). The constraints fix what those leave open."""
 
@@ -367,6 +378,6 @@ def repeated(block: Array | sparse.sparray, copies: int) -> sparse.csr_array:
 
 def structure_from(saved: dict[str, Any]) -> Structure:
     """The inverse of `Structure.as_dict`."""
-    every = (Independent, Walk, SlopedWalks, Bym2, Simultaneous, Autoregressive)
+    every = (Independent, Scaled, Walk, SlopedWalks, Bym2, Simultaneous, Autoregressive)
     kinds = {each.kind: each for each in every}
     return kinds[saved["kind"]](**{name: saved[name] for name in saved if name != "kind"})

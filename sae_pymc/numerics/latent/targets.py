@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sae_pymc._types import Array, IntArray, Samples
+from sae_pymc._types import Array, IntArray, Mask, Samples
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.latent.families import Family
 from sae_pymc.numerics.latent.predictor import Predictor
@@ -70,6 +70,9 @@ class CellMeans:
     averaged
         For each effect that the population cannot place: the name of its variance, and what
         multiplies that in each cell.
+    sampled
+        If the cells are the domains and have a ``size``: the count and the exposure of their
+        samples, which stay as they are while the rest is simulated.
     """
 
     family: Family
@@ -77,6 +80,25 @@ class CellMeans:
     area: IntArray
     size: Array | None
     averaged: dict[str, Array]
+    sampled: tuple[Array, Array] | None = None
+
+    @cached_property
+    def unsampled_size(self) -> Array:
+        """The part of each cell that is simulated."""
+        assert self.size is not None
+        rest = self.size if self.sampled is None else self.size - self.sampled[1]
+        return np.where(rest > 1e-9 * self.size, rest, 0)
+
+    @property
+    def sampled_count(self) -> Array | float:
+        return 0.0 if self.sampled is None else self.sampled[0]
+
+    @property
+    def known(self) -> Mask:
+        """The areas that were counted in full."""
+        if self.sampled is None:
+            return np.zeros(len(self._starts), bool)
+        return self.unsampled_size == 0
 
     @cached_property
     def _starts(self) -> IntArray:
@@ -119,9 +141,8 @@ class CellMeans:
 
     def simulate(self, posterior: Samples, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Each area's share or rate among its actual units, with its expectation and its sd."""
-        assert self.size is not None
-        family, means = self.family, self.cell_means(posterior)
-        total = family.draw_totals(means, self.size, self._starts, rng)
-        variance = self.by_area(family.variance(means) * self.share)
-        share = np.minimum(total / self.area_size, family.bounds[1])
-        return share, self.by_area(means * self.share), np.sqrt(variance / self.area_size)
+        family, means, rest = self.family, self.cell_means(posterior), self.unsampled_size
+        total = self.sampled_count + family.draw_totals(means, rest, self._starts, rng)
+        expected = self.sampled_count + self.by_area(means * rest)
+        sd, size = np.sqrt(self.by_area(family.variance(means) * rest)), self.area_size
+        return np.minimum(total / size, family.bounds[1]), expected / size, sd / size

@@ -18,6 +18,10 @@ from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.numerics.latent.predictor import Effect, Predictor
 from sae_pymc.numerics.likelihood import membership
 
+LEAST_PREDICTED_POWER = 0.1
+"""A cluster of next to no weight would get an effect of any size, and so would its area. So in a
+prediction, its effect has at most the variance that goes with this λ."""
+
 
 @dataclass(frozen=True, eq=False)
 class Powers:
@@ -36,17 +40,17 @@ class Powers:
             of_units, relative_variance, clusters.name, clusters.matrix.indices.astype(np.intp)
         )
 
-    def scale(self, effect: Effect) -> Array:
+    def scale(self, effect: Effect, least_power: float = 0.0) -> Array:
         """What multiplies each of a term's effects in the equivalent model: 1/√λ for a cluster."""
         scale = np.ones(effect.count)
         if effect.name == self.cluster:
-            scale[: len(self.of_clusters)] = self.of_clusters**-0.5
+            scale[: len(self.of_clusters)] = np.maximum(self.of_clusters, least_power) ** -0.5
         return scale
 
-    def scaled(self, predictor: Predictor) -> Predictor:
+    def scaled(self, predictor: Predictor, least_power: float = 0.0) -> Predictor:
         """The same rows in the equivalent model."""
         matrices = [
-            each.matrix @ sparse.diags_array(self.scale(each))
+            each.matrix @ sparse.diags_array(self.scale(each, least_power))
             if each.name == self.cluster
             else each.matrix
             for each in predictor.effects

@@ -80,7 +80,8 @@ def lay_out(
     for term in terms:
         if data.formula.response in term.columns:
             raise InputError(f"'{data.formula.response}' cannot be the response and be in {term}.")
-    rows = Rows(frame, area, np.arange(len(labels)), labels, data.sampled, neighbours)
+    each, size = np.arange(len(labels)), data.areas.size
+    rows = Rows(frame, area, each, labels, data.sampled, neighbours, domain_size=size)
     # Without a term in the formula, the variance has the plain model's flat prior.
     scale = _prior_scale(data.response[sampled]) if terms else np.inf
     laid_out = Terms.construct(with_domain_effect(terms, area), rows.with_data(), rows, scale)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sae_pymc._runtime.compiling import kernel
-from sae_pymc._types import Array, IntArray
+from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.models.poverty_map.indicators import AVERAGES, KINDS, TIE
 
 _SUMS = len(AVERAGES)
@@ -26,16 +26,19 @@ def simulate(
     codes: IntArray,
     shares: Array,
     incomes: Array,
+    tied: Mask,
+    tie: float,
 ) -> Array:
     """The indicators with these ``codes``, as (draws, areas, indicators).
 
     Households are sorted by area, and area i has those from ``starts[i]`` to ``starts[i + 1]``.
     ``design`` is (terms, households), ``cell_effect`` (draws, cells) and ``sd`` (draws, areas).
     ``incomes``, (draws, households), comes as standard normals and is left as simulated values.
+    ``tied`` marks those of them that are ``tie`` instead, or has no rows.
     """
     start, step, table, floor = inverse_transform
     result = np.zeros((len(coefficients), len(starts) - 1, len(codes)))
-    per_step = 1 / step
+    per_step, has_ties = 1 / step, len(tied) > 0
     needs_order = np.any((codes >= _GINI) & (codes <= _QUANTILE))
     for area in range(len(starts) - 1):
         first, size = starts[area], starts[area + 1] - starts[area]
@@ -56,6 +59,8 @@ def simulate(
                 position = (scores[j] - start) * per_step
                 k = int(min(max(position, 0.0), len(table) - 2))
                 value = max(table[k] + (position - k) * (table[k + 1] - table[k]), floor)
+                if has_ties and tied[draw, first + j]:
+                    value = tie
                 values[j] = value
                 shortfall = max(own_line[j] - value, 0.0) * per_line[j]
                 total += own[j] * value
@@ -64,7 +69,7 @@ def simulate(
                 severity += own[j] * shortfall * shortfall
             sums[0], sums[1], sums[2], sums[3] = total, poor, gap, severity
             if needs_order:
-                _sort(scores, order, buckets)
+                _sort(values if has_ties else scores, order, buckets)
             for column, code in enumerate(codes):
                 if code < _SUMS:
                     result[draw, area, column] = sums[code] / everyone

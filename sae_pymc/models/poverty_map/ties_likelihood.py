@@ -1,0 +1,97 @@
+"""The likelihood of a poverty map in two parts: who is at the heap, and the others' amounts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sae_pymc._types import Array, IntArray, Samples
+from sae_pymc.models.counts.likelihood import CountLikelihood
+from sae_pymc.models.poverty_map.census_draws import TIE, of_ties
+from sae_pymc.models.poverty_map.households import household_variance, subarea_ratio
+from sae_pymc.models.poverty_map.likelihood import PovertyLikelihood
+from sae_pymc.numerics.latent.predictor import Predictor
+from sae_pymc.numerics.likelihood import Likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class TwoPartLikelihood(Likelihood):
+    """``ties`` is of all households, and ``amounts`` of those that are not at ``value``."""
+
+    kind = "poverty_map_two_parts"
+    per_unit = True
+    block_elements = 5_000_000
+
+    value: float
+    ties: CountLikelihood
+    amounts: PovertyLikelihood
+
+    @cached_property
+    def _untied(self) -> IntArray:
+        return np.flatnonzero(self.observed != self.value)
+
+    def _among_amounts(self, rows: slice) -> tuple[slice, IntArray]:
+        """The untied among some rows: as rows of ``amounts``, and counted from the first."""
+        start, stop, _ = rows.indices(len(self.observed))
+        own = slice(*np.searchsorted(self._untied, [start, stop]).tolist())
+        return own, self._untied[own] - start
+
+    def survey_weights(self) -> Array | None:
+        return self.ties.weight
+
+    def point_mass(self) -> float:
+        return self.value
+
+    def prepared(self, posterior: Samples) -> Samples:
+        ties = self.ties.prepared(of_ties(posterior))
+        return {**self.amounts.prepared(posterior), **{TIE + k: v for k, v in ties.items()}}
+
+    def log_density(self, posterior: Samples, rows: slice) -> Array:
+        density = self.ties.log_density(of_ties(posterior), rows)
+        own, at = self._among_amounts(rows)
+        if len(at):
+            density[:, at] += self.amounts.log_density(posterior, own)
+        return density
+
+    def standardized(self, posterior: Samples, rows: slice) -> Array:
+        """An amount is scored among the amounts, and a tie by how unlikely it was."""
+        side = np.sign(self.value - np.median(self.amounts.observed))
+        scores = side * self.ties.standardized(of_ties(posterior), rows)
+        own, at = self._among_amounts(rows)
+        if len(at):
+            scores[:, at] = self.amounts.standardized(posterior, own)
+        return scores
+
+    def area_log_density(self, posterior: Samples) -> Array:
+        return self.group_log_density(posterior, np.unique(self.area, return_inverse=True)[1])
+
+    def group_log_density(self, posterior: Samples, group: IntArray) -> Array:
+        density = self.ties.group_log_density(of_ties(posterior), group)
+        groups, own = np.unique(group[self._untied], return_inverse=True)
+        density[:, groups] += self.amounts.group_log_density(posterior, own)
+        return density
+
+    def replicate(self, posterior: Samples, rng: np.random.Generator) -> Array:
+        tied = self.ties.replicate(of_ties(posterior), rng)
+        return np.where(tied > 0, self.value, self._every_amount(posterior, rng))
+
+    def replicate_left_out(self, posterior: Samples, rng: np.random.Generator) -> Array:
+        amounts = self._every_amount(posterior, rng)  # the tied took no part in their fit
+        amounts[:, self._untied] = self.amounts.replicate_left_out(posterior, rng)
+        tied = self.ties.replicate_left_out(of_ties(posterior), rng)
+        return np.where(tied > 0, self.value, amounts)
+
+    def _every_amount(self, posterior: Samples, rng: np.random.Generator) -> Array:
+        """One for each household, tied or not. A subarea without amounts gets a new effect."""
+        predictor = Predictor.from_saved(self.ties.design, self.ties.effects)
+        variance, drawn = household_variance(posterior, self.area), dict(posterior)
+        if subarea := self.amounts.subarea:
+            effect = predictor.effects[-1]
+            assert effect.level is not None
+            first = np.unique(effect.level, return_index=True)[1]
+            sd = np.sqrt(subarea_ratio(posterior, subarea) * variance[:, first])
+            every = sd * rng.standard_normal(sd.shape)
+            every[:, np.unique(effect.level[self._untied])] = posterior[effect.variable]
+            drawn[effect.variable] = every
+        noise = np.sqrt(variance) * rng.standard_normal(variance.shape)
+        return self.amounts.scale.backward(predictor.at(drawn) + noise)
