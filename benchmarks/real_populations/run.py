@@ -1,126 +1,147 @@
 """Accuracy on real populations: draw samples, fit each route, and compare with the truth.
 
-    python benchmarks/real_populations/run.py [--samples N] [--population chile] [--route TEXT]
+    python benchmarks/real_populations/run.py [--samples N] [--population forest] [--route TEXT]
 
-Errors of a mean are relative to the average of the areas' true means. A route is sound if its bias
-is under 5% of that average, or 0.02 for a share or a Gini, and its 95% intervals cover 88%. On a
-simple sample, a sound route may warn in 1 fit of 10, and any other must warn in 9 of 10. The column
-"quiet" is the coverage of the fits that did not warn.
+Errors are relative to the average of the areas' true values. A route is sound if its bias is under
+5% of that (15% for a share under a tenth), and its 95% intervals cover 88% of areas and 85% of
+regions. A sound route may warn in 1 sample of 10, and any other must warn in 8.
 """
 
 import argparse
 import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 
+import held_out
 import numpy as np
 import pandas as pd
-from populations import POPULATIONS, UnavailableError
-from route import all_routes
+import tuning
+from designs import DESIGNS
+from population import UnavailableError
+from routes import ROUTES
 
 import sae_pymc as sae
 from sae_pymc.studies.calibration import built_in
 
+POPULATIONS = {make.__name__: cache(make) for make in (*tuning.POPULATIONS, *held_out.POPULATIONS)}
 SIMULATED = "simulated"
 # So few draws add nothing to the error, but a chain may say that it wants more.
-_DRAWS = 500
-_SIMULATED_SAMPLES = 40
+_DRAWS = 250
+_COVERED = ("areas", "sampled", "unsampled", "smallest", "regions")
 
 
-def _fit(model, seed):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", sae.FitWarning)
-        return sae.fit(model, draws=_DRAWS, seed=seed, progress=False)
+def _fitted(make, seed, regions=True):
+    """The fit, its regions, and every warning on the way but those about the chains' length."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        fit = sae.fit(make(), draws=_DRAWS, seed=seed, progress=False)
+        table = fit.aggregate("region") if regions else None
+    said = {str(each.message) for each in seen if issubclass(each.category, sae.FitWarning)}
+    return fit, table, sorted(text for text in said if "Take more draws" not in text)
 
 
-def _doubts(fit):
-    """The warnings, but for those about the length of the chains."""
-    return [text for text in fit.warnings if "effective" not in text and "R-hat" not in text]
+def _covered(table, truth):
+    table = table.droplevel(1) if table.index.nlevels > 1 else table
+    return table, truth.loc[table.index].between(table["lower"], table["upper"])
 
 
-def scores(route, population, design, seed):
-    """A row for each of the route's targets, from one sample."""
-    sample = population.draw(design, np.random.default_rng(seed))
-    fit = _fit(route.model(sample, population), seed)
-    estimates, found = fit.estimates(), _doubts(fit)
-    for target in route.targets:
-        table = estimates.xs(target, level=1) if estimates.index.nlevels > 1 else estimates
-        truth = population.truth[target].loc[table.index]
-        error = (table["estimate"] - truth) / (truth.mean() if target == "mean" else 1)
-        yield {
-            "target": target,
-            "bias": error.mean(),
-            "square": (error**2).mean(),
-            "cover": truth.between(table["lower"], table["upper"]).mean(),
-            "warnings": found,
-        }
+def scores(name, route, design, seed):
+    """The figures of one sample. A refusal counts as a warning."""
+    population, route = POPULATIONS[name](), next(x for x in ROUTES if x.name == route)
+    sample = DESIGNS[design](population.units, population.sample_size, np.random.default_rng(seed))
+    sample = sample.drop(columns="low")
+    sample.attrs["design"], clusters = design, "cluster" if design == "clustered" else None
+    try:
+        fit, regions, said = _fitted(
+            lambda: route.model(sample, population, clusters), seed, route.target != "gini"
+        )
+    except sae.InputError as refusal:
+        return {"warnings": [f"Refused: {refusal}"]}
+    truth = population.truth(route.target)
+    table, covered = _covered(fit.estimates(), truth)
+    error = (table["estimate"] - truth) / truth.mean()
+    size = population.areas.set_index("area")["units"]
+    found = {
+        "bias": error.mean(),
+        "square": (error**2).mean(),
+        "areas": covered.mean(),
+        "sampled": covered[table["n"] > 0].mean(),
+        "unsampled": covered[~(table["n"] > 0)].mean(),
+        "smallest": covered[size <= size.quantile(0.25)].mean(),
+        "warnings": said,
+    }
+    if regions is not None:
+        found["regions"] = _covered(regions, population.truth(route.target, "region"))[1].mean()
+    return found
 
 
-def is_sound(rows, target):
-    most_bias = 0.05 if target == "mean" else 0.02
-    return abs(rows["bias"].mean()) < most_bias and rows["cover"].mean() >= 0.88
+def summary(rows, is_rare):
+    means = rows.reindex(columns=["bias", "square", *_COVERED]).mean()
+    warned = rows["warnings"].map(bool).mean()
+    sound = abs(means["bias"]) < (0.15 if is_rare else 0.05) and means["areas"] >= 0.88
+    if sound and not means["regions"] < 0.85:
+        verdict = "sound" if warned <= 0.1 else "sound, but warns"
+    else:
+        verdict = "off, and warns" if warned >= 0.8 else "OFF, AND TOO QUIET"
+    covered = " ".join(f"{means[name]:9.2f}" for name in _COVERED)
+    rmse = np.sqrt(means["square"])
+    return f"{means['bias']:+7.3f} {rmse:6.3f} {covered} {warned:5.2f}  {verdict}"
 
 
-def summary(rows, design, target, all_sound):
-    """A warning belongs to the fit, so it is a false alarm only if all the targets are sound."""
-    bias, cover, warned = rows["bias"].mean(), rows["cover"].mean(), rows["warnings"].map(bool)
-    sound = is_sound(rows, target)
-    verdict = "sound" if sound else "off, and warns"
-    if sound and not all_sound:
-        verdict = "sound, beside a target that is off"
-    elif (warned.mean() > 0.1) if sound else (warned.mean() < 0.9):
-        verdict = "sound, but warns" if sound else "OFF, AND SILENT"
-        verdict = verdict if design == "simple" else verdict.lower()
-    rmse = np.sqrt(rows["square"].mean())
-    quiet = "" if warned.all() else f"{rows['cover'][~warned].mean():.2f}"
-    return f"{bias:+7.3f} {rmse:6.3f} {cover:6.2f} {warned.mean():6.2f} {quiet:>6}  {verdict}"
-
-
-def study(name, population, routes, samples, verbose):
+def study(name, routes, options, pool):
+    population = POPULATIONS[name]()
     print(f"\n{name}: {len(population.units):,} units in {len(population.areas)} areas")
-    print(f"{'route':<48} {'design':<12} {'target':<10}    bias   RMSE  cover   warn  quiet")
-    for route in routes:
-        if route.populations and name not in route.populations:
-            continue
-        for design in route.designs:
-            seeds = range(samples or route.samples)
-            found = [row for seed in seeds for row in scores(route, population, design, seed)]
-            by_target = pd.DataFrame(found).groupby("target", sort=False)
-            all_sound = all(is_sound(rows, target) for target, rows in by_target)
-            for target, rows in by_target:
-                figures = summary(rows, design, target, all_sound)
-                print(f"{route.name:<48} {design:<12} {target:<10} {figures}", flush=True)
-            if verbose:
-                texts = [text for warned in rows["warnings"] for text in warned]
-                for start, count in Counter(text[:16] for text in texts).items():
-                    print(f"    {count} x {next(text for text in texts if text.startswith(start))}")
+    print(f"{'route':<30} {'design':<12}    bias   RMSE", *(f"{x:>9}" for x in _COVERED), " warn")
+    is_rare = population.kind == "trait" and population.truth("mean").mean() < 0.1
+    seeds = range(options.first_seed, options.first_seed + options.samples)
+    runs = {
+        (route.name, design): [pool.submit(scores, name, route.name, design, x) for x in seeds]
+        for design in population.designs
+        for route in routes
+        if design in route.designs
+        and (name in route.only if route.only else population.kind in route.kinds)
+    }
+    for (route, design), futures in runs.items():
+        rows = pd.DataFrame([future.result() for future in futures])
+        print(f"{route:<30} {design:<12} {summary(rows, is_rare)}", flush=True)
+        texts = [text for said in rows["warnings"] for text in said] if options.verbose else []
+        for end, count in Counter(text[-24:] for text in texts).items():
+            print(f"    {count} x {next(text for text in texts if text.endswith(end))}")
 
 
-def simulated(samples, wanted):
+def _false_alarm(design, seed):
+    make = built_in()[design]
+    return bool(_fitted(lambda: make(np.random.default_rng(seed))[0], seed, regions=False)[2])
+
+
+def simulated(options, pool):
     """False alarms: how often a fit warns on data that were drawn from its own model."""
     print(f"\n{'simulated from':<72} warn")
-    for name, design in built_in().items():
-        if wanted in name and "benchmark" not in name:
-            models = [design(np.random.default_rng(seed))[0] for seed in range(samples)]
-            warned = [bool(_doubts(_fit(model, seed))) for seed, model in enumerate(models)]
-            print(f"{name:<72} {np.mean(warned):4.2f}", flush=True)
+    for name in built_in():
+        if options.route in name and "benchmark" not in name:
+            warned = pool.map(_false_alarm, [name] * options.samples, range(options.samples))
+            print(f"{name:<72} {np.mean(list(warned)):4.2f}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, help="for every route, in place of its own number")
+    parser.add_argument("--samples", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=1000, help="tuning used those below")
     parser.add_argument("--population", choices=[*POPULATIONS, SIMULATED], action="append")
     parser.add_argument("--route", default="", help="only the routes whose names hold this")
     parser.add_argument("--verbose", action="store_true", help="print the warnings")
     options = parser.parse_args()
-    routes = [route for route in all_routes() if options.route in route.name]
-    for name in options.population or [*POPULATIONS, SIMULATED]:
-        if name == SIMULATED:
-            simulated(options.samples or _SIMULATED_SAMPLES, options.route)
-            continue
-        try:
-            study(name, POPULATIONS[name](), routes, options.samples, options.verbose)
-        except UnavailableError as reason:
-            print(f"\n{name}: skipped; {reason}")
+    routes = [route for route in ROUTES if options.route in route.name]
+    with ProcessPoolExecutor() as pool:
+        for name in options.population or [*POPULATIONS, SIMULATED]:
+            if name == SIMULATED:
+                simulated(options, pool)
+                continue
+            try:
+                study(name, routes, options, pool)
+            except UnavailableError as reason:
+                print(f"\n{name}: skipped; {reason}")
 
 
 if __name__ == "__main__":

@@ -90,12 +90,12 @@ def _fit(
     given["withheld"] = None if model.withheld is None else _range(model.withheld)
     given |= {"clusters": model.clusters, "finite": model.finite}
     if model.population is None:
-        kinds = opened.area_kinds(formula.groups, formula.covariates, [*numbers, *formula.averaged])
+        labels = [*formula.groups, *opened.panel_column()]
+        kinds = opened.area_kinds(labels, formula.covariates, [*numbers, *formula.averaged])
         data = opened.covariates.read_with(opened.files["data"], kinds, model.add_areas, counts)
     else:
-        kinds = kinds_of(
-            [*opened.area, *formula.groups, model.clusters], formula.covariates, numbers
-        )
+        labels = [*opened.area, *formula.groups, *opened.cluster_columns(model.clusters)]
+        kinds = kinds_of(labels, formula.covariates, numbers)
         data = opened.covariates.read_with(opened.files["data"], kinds)
         own_exposure = exposure if factory == "poisson" and job.size is None else None
         given["population"] = _population(opened, formula, own_exposure)

@@ -33,7 +33,7 @@ _IN_DASHES = {
     ),
     r"make a column .* == (.*)\)\.where\(.*": r"name the value to count, as in --equals \1.",
     r"\blonely_cluster='(\w+)'": r"--lonely-cluster \1",
-    r"\b(incomplete|statistic)='(\w+)'": r"--\1 \2",
+    r"\b(incomplete|statistic|clusters)='(\w+)'": r"--\1 \2",
     r"\b(where|denominator)=(?=[ .])": r"--\1",
 }
 
@@ -59,7 +59,8 @@ def run_direct(
     conditions = _conditions(question.where or [], survey)
     labels, numbers = [*area, *strata, *clusters], [design.weights, *fpc]
     answers = [question.y, *filter(None, [question.denominator])]
-    frame = survey.read(kinds_of(either=dict(conditions)) | kinds_of(labels, answers, numbers))
+    unasked = [*dict(conditions), *([] if clusters else survey.likely_clusters)]
+    frame = survey.read(kinds_of(either=unasked) | kinds_of(labels, answers, numbers))
     frame, where = _with_subpopulation(frame, conditions, survey)
     response, y = _response(frame, question, where, design.weights, survey), question.y
     if question.equals is not None and y in (*labels, *numbers, question.denominator):

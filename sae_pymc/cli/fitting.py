@@ -30,7 +30,9 @@ def fit_area_level(
     numbers = [formula.response, *formula.slopes, model.variance, model.se, model.moe, *counts]
     times = own.get("sampling_correlation") or ()
     either = [*formula.covariates, *times]
-    kinds = opened.area_kinds(formula.groups, either, [*numbers, *formula.averaged])
+    kinds = opened.area_kinds(
+        [*formula.groups, *opened.panel_column()], either, [*numbers, *formula.averaged]
+    )
     data = opened.covariates.read_with(file, kinds, model.add_areas)
     del file  # it holds a whole text file in memory
     zero_variance, notes = model.zero_variance, []
@@ -58,7 +60,7 @@ def _smoothed(
 def fit_counts(factory: str, job: Job, add_areas: bool, **columns: Any) -> None:
     opened = OpenJob(job)
     names = columns.get("counts") or list(columns.values())
-    kinds = opened.area_kinds(numbers=names)
+    kinds = opened.area_kinds(opened.panel_column(), numbers=names)
     data = opened.covariates.read_with(opened.files["data"], kinds, add_areas, names)
     opened.run(factory, data=data, **columns)
 
@@ -71,7 +73,7 @@ def fit_unit_level(
     formula, covariates = opened.formula_columns(model.formula), opened.covariates
     terms, numbers = formula.covariates, [*formula.slopes, own.get("relative_variance")]
     of_the_sample = [formula.response, *numbers, own.get("weights")]
-    labels = [*opened.area, *formula.groups, own.get("clusters")]
+    labels = [*opened.area, *formula.groups, *opened.cluster_columns(own.get("clusters"))]
     data = covariates.read_with(sample, kinds_of(labels, terms, of_the_sample))
     if factory == "measurement_error":
         terms = []  # it needs only sizes

@@ -19,8 +19,14 @@ _PHRASES = {
     r" If the label is 'NA'.*": "",
     r"sae\.smooth_variances": "--zero-variance smooth",
     r"make a column of True and False, such as .* == ": "name the value to count, as in --equals ",
-    r"sae\.(\w*(?:herriot|error|model|nomial))\b": lambda found: found[1].replace("_", "-"),
+    r"sae\.(\w*(?:herriot|error|model|nomial|poisson|_map))\b": lambda found: found[1].replace(
+        "_", "-"
+    ),
     r"\b(by|weights)=(?:'([^']*)')?": lambda found: _option(f"benchmark-{found[1]}", found[2]),
+    r"\bfinite=True": "--finite",
+    r"\bsampling_correlation=\{'([^']*)': \[([^\]]*)\]\}": (
+        lambda found: _option("sampling_correlation", f"{found[1]}={found[2].replace(' ', '')}")
+    ),
     rf"\b({_KEYWORDS})=(?:'([^']*)'|\"([^\"]*)\"|(\d+)|\.\.\.)?": (
         lambda found: _option(found[1], found[2] or found[3] or found[4])
     ),

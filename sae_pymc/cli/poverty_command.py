@@ -62,7 +62,8 @@ def poverty_map(*, model: PovertyMap, spatial: Spatial, job: Job) -> None:
     formula, line = opened.formula_columns(model.formula), _number_or_name(model.line)
     in_both = [model.members, line if isinstance(line, str) else None]
     numbers = [formula.response, *formula.slopes, model.weights, *in_both]
-    kinds = kinds_of([*opened.area, *formula.groups, model.clusters], formula.covariates, numbers)
+    labels = [*opened.area, *formula.groups, *opened.cluster_columns(model.clusters)]
+    kinds = kinds_of(labels, formula.covariates, numbers)
     data = opened.covariates.read_with(survey, kinds)
     for name in formula.covariates:
         if name in survey and opened.covariates.lends(name, census):

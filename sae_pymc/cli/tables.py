@@ -29,6 +29,7 @@ from sae_pymc.inputs.domains import (
     match_domains,
     unique_domains,
 )
+from sae_pymc.inputs.unnamed_clusters import USUAL_NAME
 
 Kinds: TypeAlias = dict[str, Kind]
 
@@ -109,6 +110,11 @@ class File:
 
     def __contains__(self, name: str) -> bool:
         return find_name(name, self.table.names) is not None
+
+    @property
+    def likely_clusters(self) -> list[str]:
+        """Columns named as clusters are. Reading them lets a check see that they were left out."""
+        return [name for name in self.table.names if USUAL_NAME.fullmatch(name)][:3]
 
     def require(self, name: str) -> str:
         """The file's own spelling of a column's name."""

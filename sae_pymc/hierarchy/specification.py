@@ -15,6 +15,7 @@ from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.hierarchy.precision import double_precision
 from sae_pymc.hierarchy.sameness import Parts, parts_of, same_structure
 from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.numerics.area_residuals import AreaResiduals
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.free_variables import FreeVariables
 from sae_pymc.numerics.likelihood import Likelihood
@@ -118,9 +119,17 @@ class Specification(ABC):
     def survey_estimates(self, posterior: Samples) -> tuple[Array, Array]:
         """Design-based estimates that the fit is checked against, and their standard errors.
 
-        NaN skips an entry.
+        A unit-level model corrects them for its sample's covariates. NaN skips an entry.
         """
         return self.areas.direct, self.areas.direct_se
+
+    def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
+        """For the checks on the areas' sizes and regions. A model in parts has several."""
+        return ()
+
+    def fit_warnings(self, posterior: Samples) -> tuple[str, ...]:
+        """What the draws show to be wrong, beyond the checks that all models share."""
+        return ()
 
     def warnings(self) -> tuple[str, ...]:
         """What looks wrong in the input, and is not surely wrong."""

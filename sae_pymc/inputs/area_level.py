@@ -96,7 +96,7 @@ def area_level_data(
     sampling_errors.refuse_edges(direct, given, scale, labels)
     sampled, notes = sampling_errors.usable(direct, variances, labels, zero_variance)
     carried = sampling_errors.to_model_scale(
-        frame, labels, se, direct, variances, counts, sampled, scale
+        frame, labels, se, direct, variances, counts, sampled, scale, design.matrix
     )
     if sampled.sum() <= len(design.terms):
         raise InputError(

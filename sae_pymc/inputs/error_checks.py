@@ -6,17 +6,16 @@ so that they serve every area-level model, benchmarked or not. ``docs/real-popul
 their rates of alarm.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from sae_pymc._types import Array
 from sae_pymc.errors import listing, rounded
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.sampling_errors import OnModelScale
 from sae_pymc.inputs.smoothed import DIRECT_COLUMNS
+from sae_pymc.numerics.gaussian.quick_fit import QuickFit, quick_fit
 from sae_pymc.numerics.scales import TRANSFORMS
 
 _FEWEST_AREAS = 8
@@ -38,20 +37,6 @@ _SMOOTH = (
 )
 
 
-@dataclass(frozen=True)
-class _QuickFit:
-    """The areas that have a sampling error, on the model's scale."""
-
-    response: Array
-    variance: Array
-    regression: Array
-    area_variance: float
-
-    @property
-    def shrinkage(self) -> Array:
-        return self.variance / (self.variance + self.area_variance)
-
-
 def error_warnings(areas: AreaTable, design: Array, carried: OnModelScale, scale: str) -> list[str]:
     """At most one warning, since the remedy is the same."""
     rows = np.isfinite(carried.variance) & (carried.variance > 0)
@@ -59,7 +44,7 @@ def error_warnings(areas: AreaTable, design: Array, carried: OnModelScale, scale
         return []
     units, freedom = (values[rows] for values in _sample_sizes(areas))
     with np.errstate(all="ignore"):
-        fit = _quick_fit(design[rows], carried.response[rows], carried.variance[rows])
+        fit = quick_fit(design[rows], carried.response[rows], carried.variance[rows])
         if not np.isfinite(fit.regression).all():
             return []
         known = bool((units > 0).all())
@@ -136,28 +121,6 @@ def _sample_sizes(areas: AreaTable) -> tuple[Array, Array]:
     return _floats(table["effective_n"]), _floats(table["n_clusters"]) - 1
 
 
-def _quick_fit(design: Array, response: Array, variance: Array) -> _QuickFit:
-    """Fay and Herriot's own moment estimate of A, and weighted least squares."""
-    basis, spare = np.linalg.qr(design)[0], len(response) - design.shape[1]
-    regression = basis @ (basis.T @ response)
-    least = 0.02 * float(np.median(variance))
-    for _ in range(3):
-        area_variance = _moment_estimate((response - regression) ** 2, variance, spare, least)
-        weighted = basis.T / (variance + area_variance)
-        regression = basis @ np.linalg.lstsq(weighted @ basis, weighted @ response)[0]
-    return _QuickFit(response, variance, regression, area_variance)
-
-
-def _moment_estimate(squares: Array, variance: Array, spare: int, least: float) -> float:
-    def excess(log_value: float) -> float:
-        return float(np.sum(squares / (variance + np.exp(log_value))) - spare)
-
-    if not excess(np.log(least)) > 0:
-        return least
-    most = 2 * squares.sum() / spare
-    return float(np.exp(optimize.brentq(excess, np.log(least), np.log(most), xtol=1e-3)))
-
-
 def _beyond_sample_size(values: Array, units: Array | None) -> Array:
     """What a line in the logarithm of the sample size leaves of ``values``."""
     values = values - values.mean()
@@ -167,7 +130,7 @@ def _beyond_sample_size(values: Array, units: Array | None) -> Array:
     return values - logs * (logs @ values) / (logs @ logs)
 
 
-def _follow_estimates(fit: _QuickFit, own: Array, units: Array | None, scale: str) -> str:
+def _follow_estimates(fit: QuickFit, own: Array, units: Array | None, scale: str) -> str:
     """Where low estimates have small errors they get more weight, and pull every area down."""
     residuals = fit.response - fit.regression
     ranks = [pd.Series(values).rank().to_numpy() for values in (own, residuals)]
@@ -202,7 +165,7 @@ def _follow_estimates(fit: _QuickFit, own: Array, units: Array | None, scale: st
 
 
 def _rest_on_few_units(
-    fit: _QuickFit, own: Array, units: Array, freedom: Array, surely_own: bool, scale: str
+    fit: QuickFit, own: Array, units: Array, freedom: Array, surely_own: bool, scale: str
 ) -> str:
     """A variance that is too small by chance gives an interval that is too short.
 

@@ -42,7 +42,7 @@ def area_column(areas: AreaTable, source: Any, role: str) -> pd.DataFrame:
 def regions_of(areas: AreaTable, by: Any, weights: Any) -> tuple[IntArray, pd.Index, Array]:
     """Each area's region, the regions' labels, and weights that sum to 1 in each region."""
     region, labels = np.zeros(len(areas), dtype=np.intp), pd.Index(["all areas"], name="region")
-    if by is not None:
+    if by is not None and not (isinstance(by, list | tuple) and not by):
         sources = domain_columns(by, "by") if isinstance(by, list | tuple) else [by]
         frame = pd.concat([area_column(areas, source, "region") for source in sources], axis=1)
         region, labels = factorize_domains(frame, list(frame.columns), _WHAT)

@@ -10,6 +10,7 @@ from sae_pymc._types import Array, Mask
 from sae_pymc.errors import InputError
 from sae_pymc.inputs.frames import nonnegative, refuse
 from sae_pymc.inputs.smoothed import ON_SCALE, follows_sample_size, smoothing_scale
+from sae_pymc.numerics.allowances import ALLOWANCES
 from sae_pymc.numerics.scales import TRANSFORMS
 
 
@@ -84,7 +85,10 @@ def refuse_edges(direct: Array, rows: Mask, scale: str, labels: pd.Index) -> Non
     """Refuse a 0, or a 1, that a logarithm or a logit would make infinite."""
     if scale not in ("log", "logit"):
         return
-    advice = "An amount of 0 has no logarithm. Fit without the transform, or pool that area."
+    advice = (
+        "An amount of 0 has no logarithm. Fit without the transform, or fit the units' own amounts "
+        "with sae.poverty_map."
+    )
     if np.nanmax(direct) <= 1:
         advice = (
             "For proportions of 0 or 1, use transform='arcsine' with sample sizes in n=, or "
@@ -117,6 +121,7 @@ def to_model_scale(
     counts: Array,
     sampled: Mask,
     scale: str,
+    design: Array,
 ) -> OnModelScale:
     """Transform the estimates, and their variances by the delta method."""
     transform, smoothed_on = TRANSFORMS[scale], smoothing_scale(frame, se)
@@ -145,8 +150,8 @@ def to_model_scale(
             labels,
             "For proportions of 0 or 1, give the sample sizes in n=, or use sae.beta_binomial.",
         )
-    if smoothed_on == scale and scale in _SHORTFALL and noisy.any():
-        found.offset[noisy] = _SHORTFALL[scale](direct[noisy], found.variance[noisy])
+    if smoothed_on == scale and scale in ALLOWANCES and noisy.any():
+        found.offset[noisy] = ALLOWANCES[scale](direct[noisy], found.variance[noisy], design[noisy])
         found.notes.append(
             f"An unbiased estimate is biased on the {scale} scale, by an amount that its variance "
             "gives. The errors were smoothed on that scale, so the model allows for it."
@@ -154,28 +159,6 @@ def to_model_scale(
     found.response = np.where(sampled, found.response + found.offset, 0.0)
     found.variance = np.where(sampled, found.variance, np.inf)
     return found
-
-
-def _log_shortfall(direct: Array, variance: Array) -> Array:
-    """log θ − E[log y] for a lognormal y with mean θ and this squared coefficient of variation."""
-    return np.log1p(variance) / 2
-
-
-def _arcsine_shortfall(direct: Array, variance: Array) -> Array:
-    """arcsin √p − E[arcsin √y] for a binomial share y, at the overall share p."""
-    trials = np.maximum(0.25 / variance, 1)
-    share = np.clip(np.average(direct, weights=trials), 1e-12, 1 - 1e-12)
-    rare, sign = (share, 1) if share <= 0.5 else (1 - share, -1)
-    angle = np.arcsin(np.sqrt(rare))
-    shortfall = variance / np.tan(2 * angle)  # to second order
-    few = trials * rare < 10
-    cases, whole = np.arange(40)[:, None], np.round(trials[few]).astype(int)
-    chance = np.diff(special.bdtr(np.minimum(cases, whole), whole, rare), axis=0, prepend=0)
-    shortfall[few] = angle - np.sum(chance * np.arcsin(np.sqrt(np.minimum(cases / whole, 1))), 0)
-    return sign * shortfall
-
-
-_SHORTFALL = {"log": _log_shortfall, "arcsine": _arcsine_shortfall}
 
 
 def _at_zero_or_one(

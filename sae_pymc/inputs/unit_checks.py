@@ -8,13 +8,8 @@ from sae_pymc.errors import listing, rounded
 from sae_pymc.inputs.domains import match_domains
 from sae_pymc.inputs.formulas import Design
 from sae_pymc.inputs.population import Population
-from sae_pymc.numerics.gaussian.area_sums import AreaSums
-from sae_pymc.numerics.gaussian.whitening import Basis, square_root
 
 _USUAL_SHARE = 0.75
-_FEWEST_AREAS = 15
-_LEAST_SIZE_SCORE = 2.6
-_LEAST_SIZE_BIAS = 0.05
 _LEAST_SIGN_SCORE = 3.0
 _LEAST_SHARE_OF_MEAN = 0.015
 _LEAST_SHARE_OF_SE = 0.15
@@ -88,50 +83,6 @@ def indicators_beyond_population(
                 "its row to the population."
             )
     return found
-
-
-def effects_follow_size(name: str, sums: AreaSums, size: Array, response: Array) -> list[str]:
-    """Small areas have little sample, and are drawn to the level of the large ones.
-
-    That is wrong for all of them at once if, beyond the covariates, they differ from the large.
-    """
-    bias, level = size_bias(sums, size), sums.mean[sums.count > 0, -1].mean()
-    if not abs(bias) > _LEAST_SIZE_BIAS * abs(level) or response.min() < 0:
-        return []
-    amount = f"up to {rounded(abs(bias), 2)}, on a mean of {rounded(level)}"
-    return [size_warning(name, bias, amount)]
-
-
-def size_warning(name: str, bias: float, amount: str) -> str:
-    side = "high" if bias > 0 else "low"
-    return (
-        f"Beyond what the covariates explain, '{name}' is {side}er in large areas than in small "
-        "ones. The small ones are drawn to the level of the large, which puts the average area "
-        f"too {side} by {amount}. Add the logarithm of each area's size as a covariate."
-    )
-
-
-def size_bias(sums: AreaSums, size: Array) -> float:
-    """What ignoring a trend in the areas' sizes adds to the average area; 0 if chance made it."""
-    sampled = sums.count > 0
-    count, means = sums.count[sampled], sums.mean[sampled]
-    freedom = count.sum() - len(count)
-    if len(count) < _FEWEST_AREAS or freedom < 1 or np.ptp(np.log(size[sampled])) < 0.1:
-        return 0.0
-    rows = np.vstack([square_root(sums.within), np.sqrt(count)[:, None] * means])
-    to_residual = Basis.least_squares(rows).augmented[:, -1]
-    residuals, noise = (
-        means @ to_residual,
-        to_residual @ sums.within @ to_residual / freedom / count,
-    )
-    variance = noise + max(np.average(residuals**2 - noise, weights=count), 0)
-    if not (variance > 0).all():
-        return 0.0
-    logs = np.log(size) - np.average(np.log(size[sampled]), weights=1 / variance)
-    information = np.sum(logs[sampled] ** 2 / variance)
-    slope = np.sum(logs[sampled] * residuals / variance) / information
-    beyond_chance = abs(slope) * np.sqrt(information) >= _LEAST_SIZE_SCORE
-    return float(-slope * logs.mean()) if beyond_chance else 0.0
 
 
 def skewed_errors(

@@ -14,12 +14,20 @@ from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.cells import own_values, refuse_means
 from sae_pymc.inputs.clusters import SurveyClusters, survey_clusters
 from sae_pymc.inputs.coverage import areas_beyond_sample, covariate_warnings
-from sae_pymc.inputs.domains import Columns, domain_of_rows, factorize_domains, match_domains
+from sae_pymc.inputs.design_checks import design_warnings
+from sae_pymc.inputs.domains import (
+    Columns,
+    domain_columns,
+    domain_of_rows,
+    factorize_domains,
+    match_domains,
+)
 from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
 from sae_pymc.inputs.frames import numbers, refuse, to_pandas
 from sae_pymc.inputs.population import Population, Reader, reduce_population
 from sae_pymc.inputs.random_terms import RandomTerm
 from sae_pymc.inputs.weights import SurveyWeights, survey_weights, weighted_means
+from sae_pymc.numerics.area_residuals import AreaResiduals, relative_gain
 from sae_pymc.numerics.gaussian.area_sums import AreaSums, area_sums
 from sae_pymc.numerics.gaussian.whitening import square_root
 from sae_pymc.numerics.weighting.sums import weighted_area_sums
@@ -105,9 +113,21 @@ class UnitLevelData:
             found += covariate_warnings(self.terms, count, means, variance, outside) or (
                 areas_beyond_sample(self.terms, self.design, outside, self.areas.labels)
             )
-            name = self.formula.response
-            found += unit_checks.effects_follow_size(name, sums, self.size, self.response)
         return tuple(found)
+
+    def area_residuals(self, coefficients: Array, **advice: str) -> tuple[AreaResiduals, ...]:
+        """Those of a model whose only effects are the areas'. ``advice`` is their last fields."""
+        sums, to_residual = self.weighted_sums, np.append(-coefficients, 1)
+        if (freedom := sums.count.sum() - self.sampled.sum()) < 1:
+            return ()
+        count = np.where(self.sampled, sums.count, np.nan)
+        noise = max(to_residual @ sums.within @ to_residual, 0) / freedom / count
+        return (self.with_residuals(sums.mean @ to_residual, noise, **advice),)
+
+    def with_residuals(self, residual: Array, noise: Array, **advice: str) -> AreaResiduals:
+        level = np.full(len(self.areas), np.nanmean(self.areas.direct))
+        gain = relative_gain(1.0, level, self.response)
+        return AreaResiduals(residual, noise, gain, f"'{self.formula.response}'", **advice)
 
     def survey_estimates(self, coefficients: Array) -> tuple[Array, Array]:
         """The direct estimates, corrected for the sample's covariates, and their errors.
@@ -216,16 +236,20 @@ def unit_level_data(
             design.terms, labels[sampled], design.matrix, sums.mean[sampled, :-1],
             outside[sampled].round(9),
         )  # fmt: skip
+    of_survey = survey_clusters(frame, clusters, area)
     doubts = [
         *unit_checks.binary_outcome(parsed.response, response),
         *unit_checks.repeated_areas(cells),
         *lacking,
+        *design_warnings(
+            frame, response, design, domain_columns(area), position, terms, of_survey, population
+        ),
     ]
     checked = UnitLevelData(
         areas=areas, formula=parsed, terms=design.terms, frame=frame, design=design.matrix,
         response=response, area=position, sums=sums, population=cells, unsampled_size=unsampled,
         unsampled_total=totals, doubts=tuple(doubts), weights=survey, weighted_sums=sums,
-        clusters=survey_clusters(frame, clusters, area),
+        clusters=of_survey,
     )  # fmt: skip
     checked = checked if survey.equal else _with_weights(checked)
     return checked if survey.equal and clusters is None else _with_design_based_errors(checked)

@@ -69,8 +69,7 @@ def aggregate(
     draws, factor, known = on_scale(record, scale)
     if scale == "total" and weights is not None:
         raise InputError("A region's total is the sum of its areas' totals, and takes no weights.")
-    is_everything = isinstance(by, list | tuple) and not by
-    region, labels, share = regions_of(areas, None if is_everything else by, weights)
+    region, labels, share = regions_of(areas, by, weights)
     regions = Regions(region, factor if scale == "total" else share)
     combine = partial(region_sums, regions)
     combined = np.concatenate(map_blocks(lambda at: combine(draws[at]), *draws.shape))

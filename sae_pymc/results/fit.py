@@ -14,6 +14,7 @@ from sae_pymc.files.writing import write_estimates
 from sae_pymc.results import estimates, inference_data, printing
 from sae_pymc.results.change import change
 from sae_pymc.results.checks import comparison
+from sae_pymc.results.checks.area_effects import region_warning
 from sae_pymc.results.checks.convergence import parameter_summary
 from sae_pymc.results.estimates import CV_LIMITS
 from sae_pymc.results.presenting import Presenting
@@ -171,14 +172,24 @@ class Fit(Presenting):
             The categories or indicators to combine. Indicators that are no averages, such as
             the Gini coefficient, are refused here, and otherwise left out with a warning.
 
+        Warns
+        -----
+        FitWarning
+            If the regions differ by more than the model allows, so that their intervals are too
+            short.
+
         Examples
         --------
         >>> milk_fit.aggregate("region", weights="n")["estimate"].round(2).tolist()
         [1.0, 1.13, 1.2, 0.72]
         """
-        return estimates.aggregate(
+        table = estimates.aggregate(
             self._record, by, weights, level, interval, scale, reliability, category
         )
+        # A benchmark may have fixed these very regions.
+        if table["sd"].any() and (doubt := region_warning(self._record, by, weights)):
+            warn(doubt)
+        return table
 
     def change(
         self,

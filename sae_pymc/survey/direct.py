@@ -10,7 +10,7 @@ from sae_pymc._types import Array, IntArray, Mask, Table
 from sae_pymc.errors import InputError, check_choice, listing, warn
 from sae_pymc.files.codes import VALUE_LABELS, Shared, codebook
 from sae_pymc.files.origin import origin_of
-from sae_pymc.inputs import frames
+from sae_pymc.inputs import frames, panels
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -20,9 +20,10 @@ from sae_pymc.inputs.domains import (
     unique_domains,
 )
 from sae_pymc.inputs.labels import is_blank, refuse_twins
+from sae_pymc.inputs.unnamed_clusters import suspects
 from sae_pymc.survey import svy_samples
 from sae_pymc.survey.answers import read_answers
-from sae_pymc.survey.design import LONELY_RULES, Stage, read_stages
+from sae_pymc.survey.design import LONELY_RULES, Stage, cross, names_in, read_stages
 from sae_pymc.survey.variance import Survey
 
 _ZERO_WITHOUT_SAMPLE = ["n", "n_clusters", "effective_n", "effective_successes"]
@@ -97,7 +98,13 @@ def direct(
         A row per area: the area, ``n``, ``direct``, ``direct_se``, ``n_clusters`` (equal to ``n``
         without clusters), ``effective_n``, and for a proportion ``effective_successes``. An
         area without sample has counts of zero, and NaN in ``direct`` and ``direct_se``.
-        ``attrs["notes"]`` counts the rows that were left out.
+        ``attrs["notes"]`` counts the rows that were left out. If the clusters return over a
+        column of time in `area`, the column ``sampling_correlation`` says how the errors correlate.
+
+    Warns
+    -----
+    FitWarning
+        If `clusters` is not given, and another column looks like them.
 
     Notes
     -----
@@ -162,11 +169,19 @@ def direct(
 
     is_mean = statistic == "mean" and denominator is None
     divisor = np.ones(len(codes)) if is_mean else answers.denominator
+    panel = None
     if sample is None:
         stages = read_stages(frame, strata, clusters, fpc, lonely_cluster)
         survey = Survey(answers.y, divisor, answers.weight, survey_area, stages[0].cluster[used])
         se = _taylor(survey, stages, used, lonely_cluster, labels)
-        effective_n = survey.effective_n
+        effective_n, used_rows = survey.effective_n, frame[used]
+        if names_in(clusters, "clusters"):
+            panel = panels.lag_correlations(
+                used_rows, names, survey.cluster, survey.share * survey.residual
+            )
+        else:
+            design = [*names, y, *names_in(strata, "strata"), *filter(None, [denominator])]
+            _warn_of_clusters(used_rows, survey, stages[0], design)
     else:
         cluster, alone = svy_samples.first_stage(sample, frame)
         survey = Survey(answers.y, divisor, answers.weight, survey_area, cluster[used])
@@ -187,12 +202,22 @@ def direct(
             columns["direct"] = share
         columns["effective_successes"] = share * effective_n
     table = _joined(pd.DataFrame(columns, index=sampled), rest, names)
+    if panel is not None and panels.COLUMN not in table:
+        table[panels.COLUMN] = panels.as_text(*panel)
     if population is None:
         table = table.sort_values(names, key=_sortable, ignore_index=True)
     table.attrs = _value_labels_of_areas(frame, rest, names)
     if answers.notes:
         table.attrs["notes"] = answers.notes
     return table
+
+
+def _warn_of_clusters(frame: pd.DataFrame, survey: Survey, stage: Stage, used: list[str]) -> None:
+    within = cross(survey.area, stage.stratum[survey.cluster])[0]
+    for suspect in suspects(frame, survey.residual, None, within, used):
+        if suspect.is_plain:
+            warn(suspect.warning(), depth=2)
+            return
 
 
 def _value_labels_of_areas(

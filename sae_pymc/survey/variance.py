@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sae_pymc._types import Array, IntArray
+from sae_pymc.numerics.clustering import variance_between
 from sae_pymc.survey.design import Stage, cross
 
 
@@ -114,7 +115,7 @@ class Survey:
     def effective_n(self) -> Array:
         """1 / Var(weighted mean) for units of variance 1 that are correlated within clusters."""
         cell, cell_area, _ = self.cells
-        correlation = self._cluster_correlation()
+        correlation = variance_between(self.residual, cell, self.area).correlation
         of_units = np.bincount(self.area, self.share**2)
         of_clusters = np.bincount(cell_area, np.bincount(cell, self.share) ** 2)
         return np.minimum(1 / ((1 - correlation) * of_units + correlation * of_clusters), self.n)
@@ -128,20 +129,3 @@ class Survey:
         expected = np.sum(((self.n - 1) * self.unit_sd**2)[known])
         found = np.sum(((self.n - 1) * se**2 * self.effective_n)[known])
         return max(1.0, float(found / expected)) if expected > 0 else 1.0
-
-    def _cluster_correlation(self) -> float:
-        """The analysis-of-variance estimate for clusters within areas, pooled over the areas."""
-        cell, cell_area, _ = self.cells
-        size, values = np.bincount(cell), self.residual
-        within_df, between_df = len(cell) - len(size), len(size) - len(self.n)
-        if within_df == 0:
-            return 0.0
-        cell_mean = np.bincount(cell, values) / size
-        area_mean = np.bincount(self.area, values) / self.n
-        if between_df == 0 or not values.any():
-            return 1.0  # nothing shows that a cluster is worth more than one unit
-        within = np.sum((values - cell_mean[cell]) ** 2) / within_df
-        between = np.sum(size * (cell_mean - area_mean[cell_area]) ** 2) / between_df
-        typical_size = (len(cell) - np.sum(size**2 / self.n[cell_area])) / between_df
-        cluster_variance = max(0.0, (between - within) / typical_size)
-        return float(cluster_variance / (cluster_variance + within))

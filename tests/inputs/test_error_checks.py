@@ -7,7 +7,7 @@ from scipy import stats
 
 import sae_pymc as sae
 from sae_pymc.hierarchy.specification import origin_of
-from sae_pymc.inputs.sampling_errors import _arcsine_shortfall
+from sae_pymc.numerics.allowances import arcsine_shortfall
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_pymc.FitWarning")
 
@@ -156,7 +156,7 @@ def test_smoothing_on_arcsines_gives_zero_and_one_an_error():
 def test_the_arcsines_shortfall_is_the_binomials(share, trials):
     cases = np.arange(trials + 1)
     mean = stats.binom.pmf(cases, trials, share) @ np.arcsin(np.sqrt(cases / trials))
-    found = _arcsine_shortfall(np.array([share]), np.array([0.25 / trials]))
+    found = arcsine_shortfall(np.array([share]), np.array([float(trials)]))
     assert found[0] == pytest.approx(np.arcsin(np.sqrt(share)) - mean, rel=0.02)
 
 

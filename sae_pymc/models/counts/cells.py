@@ -23,6 +23,7 @@ from sae_pymc.inputs.cells import (
     refuse_means,
 )
 from sae_pymc.inputs.clusters import survey_clusters, with_cluster_effect
+from sae_pymc.inputs.design_checks import design_warnings
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -153,6 +154,11 @@ def unit_data(
     )
     doubts += covariates.covariate_doubts(names, observations, matrix, targets, population)
     doubts += observations.doubts_about_weights()
+    if withheld is None:
+        doubts += design_warnings(
+            frame, count / exposed, design, domain_columns(area), observations.area, random,
+            of_survey, source, [exposure],
+        )  # fmt: skip
     return CountData(
         names, terms, observations, Predictor(matrix, in_sample), areas, parsed.response, targets,
         notes, tuple(doubts),

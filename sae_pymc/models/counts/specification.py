@@ -18,7 +18,7 @@ from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import Columns
 from sae_pymc.inputs.frames import to_pandas
-from sae_pymc.models.counts import hierarchy
+from sae_pymc.models.counts import checks, hierarchy
 from sae_pymc.models.counts.arrays import CountArrays
 from sae_pymc.models.counts.cells import unit_data
 from sae_pymc.models.counts.data import CountData, domain_data
@@ -29,6 +29,7 @@ from sae_pymc.models.counts.likelihood import (
 from sae_pymc.models.counts.observations import withheld_range
 from sae_pymc.models.counts.posterior import area_means
 from sae_pymc.models.counts.survey_check import survey_estimates
+from sae_pymc.numerics.area_residuals import AreaResiduals, few_draws, relative_gain
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.run import Route
 
@@ -179,6 +180,18 @@ class CountRegression(Specification):
 
     def survey_estimates(self, posterior: Samples) -> tuple[Array, Array]:
         return survey_estimates(self.data, posterior)
+
+    def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
+        family, estimates = self.family.arrays, few_draws(posterior)["area_mean"].mean(axis=0)
+        found = checks.residuals(family, self.data, posterior, len(self.areas))
+        gain = relative_gain(family.variance(estimates), estimates, estimates)
+        return (
+            AreaResiduals(*found, gain, f"the {self.family.outcome} of '{self.data.response}'"),
+        )
+
+    def fit_warnings(self, posterior: Samples) -> tuple[str, ...]:
+        given = (self.family, self.data, posterior)
+        return (*checks.overdispersion(*given), *checks.areas_without_cases(*given))
 
     def describe(self) -> Description:
         data, family = self.data, self.family

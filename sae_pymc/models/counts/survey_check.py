@@ -7,9 +7,8 @@ import numpy as np
 from sae_pymc._types import Array, Samples
 from sae_pymc.models.counts.data import CountData
 from sae_pymc.models.counts.observations import FEWEST_WEIGHTED_ROWS
+from sae_pymc.numerics.area_residuals import few_draws
 from sae_pymc.numerics.weighting.second_stage import first_stage
-
-_DRAWS = 20
 
 
 def survey_estimates(data: CountData, posterior: Samples) -> tuple[Array, Array]:
@@ -18,8 +17,7 @@ def survey_estimates(data: CountData, posterior: Samples) -> tuple[Array, Array]
     A count's own standard error is 0 where it has no case, so the model's is the least allowed.
     """
     rows, areas = data.observations, data.areas
-    step = max(1, len(posterior["area_mean"]) // _DRAWS)
-    some = {name: values[::step] for name, values in posterior.items()}
+    some = few_draws(posterior)
     exposure = np.where(areas.n > 0, rows.effective_exposure(len(areas)), np.nan)
     variance = data.targets.family.variance(np.clip(some["area_mean"].mean(0), *areas.bounds))
     se, direct = np.fmax(np.sqrt(variance / exposure), areas.direct_se), areas.direct

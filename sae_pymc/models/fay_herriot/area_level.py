@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.area_level import AreaLevelData
 from sae_pymc.inputs.error_checks import log_shortfall
+from sae_pymc.numerics.area_residuals import TAKES_TERMS, AreaResiduals, few_draws, relative_gain
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.gaussian.independent_areas import GaussianAreas
 from sae_pymc.numerics.gaussian.whitening import Basis
@@ -21,6 +23,8 @@ from sae_pymc.numerics.scales import TRANSFORMS
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AreaLevel(Specification):
     """Direct estimates with known variances, around area means that a subclass models."""
+
+    for_terms: ClassVar[str] = TAKES_TERMS
 
     data: AreaLevelData
 
@@ -141,6 +145,19 @@ class AreaLevel(Specification):
         on_edge = np.isin(self.areas.direct[self.data.sampled], self.areas.bounds).any()
         edge = "A direct estimate of exactly 0 or 1 has no finite density on the data's scale."
         return super().no_comparison() or (edge if on_edge else "")
+
+    def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
+        data, estimates = self.data, few_draws(posterior)["area_mean"].mean(axis=0)
+        with np.errstate(divide="ignore"):
+            slope = 1 / TRANSFORMS[data.transform].slope(estimates)
+        gain = relative_gain(slope, estimates, self.areas.direct)
+        noise = np.where(data.sampled, data.sampling_variance, np.nan)
+        subject = f"'{data.formula.response}'"
+        return (AreaResiduals(self.residuals(posterior), noise, gain, subject, self.for_terms),)
+
+    def residuals(self, posterior: Samples) -> Array:
+        """The estimates less all of the model but each area's own effect."""
+        return self.data.response - self.data.design @ posterior["coefficients"].mean(axis=0)
 
     def warnings(self) -> tuple[str, ...]:
         data = self.data

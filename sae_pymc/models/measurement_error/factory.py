@@ -29,6 +29,7 @@ from sae_pymc.models.measurement_error.normal_parts import (
     shrinkage_without_covariate,
 )
 from sae_pymc.models.measurement_error.posterior import MeasurementErrorPosterior, Priors
+from sae_pymc.numerics.area_residuals import AreaResiduals
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.run import Route
 
@@ -196,6 +197,11 @@ class MeasurementError(Specification):
     def likelihood_given(self, figures: Constraint) -> MeasurementErrorGivenFigures:
         plain, size = self.likelihood(), self.sample.size
         return MeasurementErrorGivenFigures(plain.observed, plain.area, plain, figures, size)
+
+    def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
+        instead = "Use sae.direct and sae.fay_herriot, with {} in the formula."
+        coefficients = posterior["coefficients"].mean(axis=0)
+        return self.data.area_residuals(coefficients, for_terms=instead, for_covariates=instead)
 
     def free_variables(self) -> MeasurementErrorVariables:
         return MeasurementErrorVariables(self.sample.size, self.ignore_covariate, self.constraint)

@@ -22,8 +22,10 @@ from sae_pymc.models.mixed_model.ratio_priors import RatioPriors
 from sae_pymc.models.mixed_model.separate_priors import SeparatePriors
 from sae_pymc.models.mixed_model.weighted_likelihood import as_fitted
 from sae_pymc.models.mixed_model.weighting import WeightedDesign
+from sae_pymc.numerics.area_residuals import AreaResiduals, few_draws
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.latent.gaussian import GaussianField
+from sae_pymc.numerics.latent.residuals import posterior_means, residuals_by_area
 from sae_pymc.numerics.likelihood import Likelihood
 from sae_pymc.numerics.run import Route
 from sae_pymc.numerics.weighting.second_stage import as_outside_figures
@@ -90,6 +92,19 @@ class MixedModel(Specification):
     def survey_estimates(self, posterior: Samples) -> tuple[Array, Array]:
         units = self.data.units
         return units.survey_estimates(posterior["coefficients"].mean(axis=0)[: len(units.terms)])
+
+    def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
+        design, units, means = (
+            self.data.design,
+            self.data.units,
+            posterior_means(few_draws(posterior)),
+        )
+        precision = (units.power if units.weighted else 1) * design.weight / means["unit_variance"]
+        error = design.response - design.sample.at(means)[0]
+        found = residuals_by_area(
+            design.sample, means, error, precision, units.area, len(self.areas)
+        )
+        return (units.with_residuals(*found),)
 
     @property
     def _equivalent_likelihood(self) -> MixedLikelihood:

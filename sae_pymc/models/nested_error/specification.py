@@ -15,6 +15,7 @@ from sae_pymc.models.nested_error.free_variables import NestedErrorVariables
 from sae_pymc.models.nested_error.given_figures import NestedErrorGivenFigures
 from sae_pymc.models.nested_error.likelihood import NestedErrorLikelihood, WeightedLikelihood
 from sae_pymc.models.nested_error.posterior import FinitePopulation, RoughFit
+from sae_pymc.numerics.area_residuals import AreaResiduals
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.latent.predictor import Effect
 from sae_pymc.numerics.run import Route
@@ -107,6 +108,13 @@ class UnitsInAreas(Specification):
 
     def survey_estimates(self, posterior: Samples) -> tuple[Array, Array]:
         return self.data.survey_estimates(posterior["coefficients"].mean(axis=0))
+
+    def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
+        own = f"(1 | {':'.join(self.areas.labels.names)})"
+        return self.data.area_residuals(
+            posterior["coefficients"].mean(axis=0),
+            for_terms=f"Use sae.mixed_model, and add {own} + {{}} to the formula.",
+        )
 
     def notes(self) -> tuple[str, ...]:
         note = (

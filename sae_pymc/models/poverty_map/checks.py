@@ -11,12 +11,16 @@ from sae_pymc._types import Array, Samples
 from sae_pymc.errors import listing, rounded
 from sae_pymc.hierarchy.description import ExtraTable
 from sae_pymc.inputs.coverage import covariate_warnings
-from sae_pymc.inputs.unit_checks import effects_follow_size, size_bias, size_warning
 from sae_pymc.inputs.weights import weighted_means
+from sae_pymc.models.counts.checks import residuals as count_residuals
+from sae_pymc.models.poverty_map.census_draws import of_ties
 from sae_pymc.models.poverty_map.data import PovertyData
 from sae_pymc.models.poverty_map.households import household_variance, subarea_ratio
 from sae_pymc.models.poverty_map.indicators import AVERAGES, INEQUALITY, contribution
 from sae_pymc.models.poverty_map.likelihood import PovertyLikelihood
+from sae_pymc.numerics.area_residuals import AreaResiduals, few_draws, relative_gain
+from sae_pymc.numerics.latent.families import FAMILIES
+from sae_pymc.numerics.latent.residuals import posterior_means, residuals_by_area
 from sae_pymc.numerics.likelihood import Likelihood
 from sae_pymc.numerics.weighting.sums import weighted_area_sums
 
@@ -28,8 +32,6 @@ _NOTABLE_SHAPE = (0.5, 1.5)
 _SERIOUS_SHAPE = (1.5, 8.0)
 # A national figure is off if it is beyond chance, and also by this share of itself.
 _LEAST_SCORE, _LEAST_SHARE = 3.3, 0.03
-# In sds of the scores. On real populations that is about 6% of the mean.
-_LEAST_SIZE_BIAS = 0.075
 _SURVEYS, _MOST_INCOMES = 100, 2_000_000
 _FEWEST_HOUSEHOLDS = 100
 _OTHER_TRANSFORM = "Try another transform, such as 'normal_scores', or other covariates."
@@ -105,7 +107,6 @@ class ModelChecks:
         return [
             *self._national_warnings(),
             *self._shape_warnings(),
-            *self._size_warnings(),
             *self._inequality_warnings(),
         ]
 
@@ -126,20 +127,6 @@ class ModelChecks:
         variance = household_variance(centre, sampled) / information
         variance += centre[self.data.sample.effects[0].variance]
         return ((precision * residual) @ summing / information)[0], variance[0]
-
-    def _size_warnings(self) -> list[str]:
-        """Incomes show what a trend does to the mean. Scores show one that a long tail hides."""
-        data, sample = self.data, self.data.sample
-        name, size = data.formula.response, data.census.households
-        of_incomes, of_scores = (
-            weighted_area_sums(sample.design, values, sample.area, sample.areas, sample.power)
-            for values in (data.values[data.untied], sample.scores)
-        )
-        if found := effects_follow_size(name, of_incomes, size, data.values):
-            return found
-        bias = size_bias(of_scores, size) / sample.scores.std()
-        amount = f"up to {abs(bias):.2f} standard deviations on {data.scale.words}"
-        return [size_warning(name, bias, amount)] if abs(bias) > _LEAST_SIZE_BIAS else []
 
     @cached_property
     def _shapes(self) -> pd.DataFrame:
@@ -203,14 +190,18 @@ class ModelChecks:
         ]
 
     @cached_property
+    def _surveys(self) -> Array:
+        """Incomes simulated for the survey's own households, as (draws, households)."""
+        count = int(np.clip(_MOST_INCOMES // len(self.data.values), 10, _SURVEYS))
+        step = len(self.draws["coefficients"]) // count
+        draws = {name: values[::step] for name, values in self.draws.items()}
+        return self.of_all_households.replicate(draws, np.random.default_rng(0))
+
+    @cached_property
     def _national(self) -> pd.DataFrame:
         """The survey's figures, and the same from incomes simulated for its own households."""
         data, everyone = self.data, np.zeros(len(self.data.values), np.intp)
-        count = int(np.clip(_MOST_INCOMES // len(everyone), 10, _SURVEYS))
-        step = len(self.draws["coefficients"]) // count
-        draws = {name: values[::step] for name, values in self.draws.items()}
-        surveys = self.of_all_households.replicate(draws, np.random.default_rng(0))
-        simulated = np.array([data.indicators.of(y, data.people, data.line) for y in surveys])
+        simulated = np.array([data.indicators.of(y, data.people, data.line) for y in self._surveys])
         se = [
             weighted_means(
                 contribution(each.kind, data.values, data.line),
@@ -230,6 +221,16 @@ class ModelChecks:
             "simulated survey sd": simulated.std(0),
         }
         return pd.DataFrame(columns, pd.Index(data.indicators.names, name="indicator"))
+
+    def survey_estimates(self, area_mean: Array) -> Array:
+        """The direct averages, corrected for how the model expects the sample to differ."""
+        data, direct = self.data, self.data.areas.direct.copy()
+        for column, each in enumerate(data.indicators.each):
+            if each.kind in AVERAGES:
+                expected = contribution(each.kind, self._surveys, data.line).mean(0)
+                of_sample = weighted_means(expected, data.people, data.whole.area, len(direct))[0]
+                direct[:, column] += area_mean[..., column].mean(0) - of_sample
+        return direct
 
     def _national_warnings(self) -> list[str]:
         table = self._national
@@ -264,6 +265,33 @@ class ModelChecks:
             "near 'survey' if the model fits. 'Census' is the model's figure for the country; it "
             "differs further where the survey's households are not like the census's.",
         )
+
+
+def area_residuals(data: PovertyData, posterior: Samples) -> list[AreaResiduals]:
+    """Those of the amounts, and of any ties. Their gain is in the mean, whatever the indicators."""
+    sample, name, back = data.sample, data.formula.response, data.scale.back
+    means = posterior_means(few_draws(posterior))
+    error = sample.scores - sample.predictor.at(means)[0]
+    precision = sample.power / household_variance(means, sample.area)[0]
+    found = residuals_by_area(sample.predictor, means, error, precision, sample.area, sample.areas)
+    step = 0.1 * sample.scores.std()
+    low, high = (
+        np.average(back.backward(sample.scores + x), weights=sample.weights) for x in (-step, step)
+    )
+    level = np.full(sample.areas, (low + high) / 2)
+    gain = relative_gain((high - low) / (2 * step), level, data.values)
+    every = [AreaResiduals(*found, gain, f"'{name}'")]
+    if (ties := data.ties) is not None:
+        found = count_residuals(
+            FAMILIES["binomial"], ties.regression, of_ties(posterior), len(level)
+        )
+        share = np.average(ties.tied, weights=data.whole.weights)
+        slope = share * (1 - share) * (ties.value - level[0])
+        gain = relative_gain(slope, level + share * (ties.value - level), data.values)
+        if np.isnan(gain).any():  # the sign of the trend would be lost
+            name = f"{name} = {rounded(ties.value)}"
+        every.append(AreaResiduals(*found, gain, f"'{name}'"))
+    return every
 
 
 def _shape(values: Array, weights: Array) -> dict[str, float]:

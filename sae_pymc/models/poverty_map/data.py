@@ -15,6 +15,7 @@ from sae_pymc.hierarchy.effects.terms import Terms, readers_for, refuse_unused_n
 from sae_pymc.inputs.area_values import from_population
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.clusters import SurveyClusters, survey_clusters, with_cluster_effect
+from sae_pymc.inputs.design_checks import design_warnings
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -204,6 +205,10 @@ def poverty_data(
     spread = float(np.std(scale.scores, ddof=1))
     terms, whole, effects, trends = lay_out(roles, frame, whole, census, neighbours, spread)
     notes += (*roles.notes(frame, len(sampled_cells), placed), *terms.notes)
+    doubts += tuple(design_warnings(
+        frame, scores if tie is None else values, design, area_columns, area_code, calls, of_survey,
+        source, [members],
+    ))  # fmt: skip
     columns, sample, ties = [*design.terms, *trends], whole, None
     if tie is not None:
         ties = Ties.of(tie, ~untied, whole, columns, terms, effects, census.labels, sampled_cells)

@@ -25,6 +25,7 @@ from sae_pymc.models.poverty_map.simulation import CensusSimulator
 from sae_pymc.models.poverty_map.terms_likelihood import PovertyTermsLikelihood
 from sae_pymc.models.poverty_map.ties_likelihood import TwoPartLikelihood
 from sae_pymc.models.poverty_map.transforms import Scale, matched_to_model
+from sae_pymc.numerics.area_residuals import AreaResiduals
 from sae_pymc.numerics.latent.parameters import Parameters
 from sae_pymc.numerics.likelihood import Likelihood
 from sae_pymc.numerics.run import Draws, Route, Run, unreported
@@ -243,6 +244,14 @@ class PovertyMap(Specification):
 
     def warnings(self) -> tuple[str, ...]:
         return (*self.data.doubts, *self.covariates[1], *self._checks.warnings())
+
+    def survey_estimates(self, posterior: Samples) -> tuple[Array, Array]:
+        if self.figures:  # the draws are no longer the model's expectation
+            return self._checks.survey_estimates(self._pilot_indicators), self.areas.direct_se
+        return self._checks.survey_estimates(posterior["area_mean"]), self.areas.direct_se
+
+    def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
+        return tuple(checks.area_residuals(self.data, posterior))
 
     def tables(self, posterior: Samples) -> tuple[ExtraTable, ...]:
         own = (self._checks.national(posterior["area_mean"]), self._checks.normality())

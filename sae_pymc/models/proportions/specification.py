@@ -23,6 +23,7 @@ from sae_pymc.models.proportions.posterior import (
     DirichletPosterior,
     population_shares,
 )
+from sae_pymc.numerics.area_residuals import AreaResiduals
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.run import Draws, Route, Run
 
@@ -134,6 +135,21 @@ class Proportions(Specification):
         if "population_proportion" not in posterior:
             return {}
         return {"population_proportion": posterior["population_proportion"].mean(axis=0)}
+
+    def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
+        """Each category's share against the overall one. Two categories say the same."""
+        n, found = np.where(self.areas.n > 0, self.areas.n, np.nan), []
+        names = [None] if self.areas.categories is None else self.areas.categories
+        instead = "Use sae.binomial, with {} in the formula."
+        for counts, name in zip(
+            self.counts.T, names if len(names) > 2 else names[:1], strict=False
+        ):
+            if 0 < (overall := counts.sum() / np.nansum(n)) < 1:
+                gain, subject = np.full(len(n), 1 / overall), "the share"
+                subject += "" if name is None else f" of '{name}'"
+                residual, noise = counts / n - overall, overall * (1 - overall) / n
+                found.append(AreaResiduals(residual, noise, gain, subject, instead, instead))
+        return tuple(found)
 
     def description(self, title: str, response: str, summary: str) -> Description:
         notes = []

@@ -143,6 +143,8 @@ def robust_fay_herriot(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RobustFayHerriot(AreaLevel):
+    for_terms = "Use sae.fay_herriot, and add {} to the formula."
+
     effects: EffectsModel
 
     @cached_property

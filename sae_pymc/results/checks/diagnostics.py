@@ -39,7 +39,9 @@ _READINGS = {
     ),
     "bias": (
         "Direct estimates are noisy but unbiased, so a small p-value means that the model runs "
-        "too high or too low, or pulls the extremes in too far."
+        "too high or too low, or pulls the extremes in too far. Under a unit-level model they are "
+        "first poststratified: corrected for how the sample's covariates differ from the "
+        "population's."
     ),
     "goodness of fit": (
         "A sum well above the degrees of freedom means that model and direct estimates differ by "
@@ -116,10 +118,14 @@ def diagnose(record: Record, table: pd.DataFrame) -> Diagnostics:
     except InputError as reason:
         values = pd.Series(np.empty(0), table.index[:0], name="residual")
         of_residuals = not_run(str(reason))
+    areas, own_precision = record.areas, _precision(record, table)
+    table = table.assign(drawn=areas.independent_n.repeat(_width(record)))
+    if areas.adjusted_direct is not None:
+        table = table.assign(sampled=table["direct"], direct=areas.adjusted_direct.ravel())
     scores, freedom = _scores(record, table)
     checks = {
         **checks_of_the_whole(record),
-        "precision": _precision(record, table),
+        "precision": own_precision,
         "bias": _bias(record, table),
         "goodness of fit": _goodness_of_fit(scores, freedom),
         "coverage": _coverage(scores),
@@ -212,7 +218,7 @@ def _precision(record: Record, table: pd.DataFrame) -> Check:
         finding += f" No direct standard error to compare with: {others:,} more."
     if record.likelihood is not None and record.likelihood.per_unit:
         # The median of a standard error from n units lies below the true one, by a known factor.
-        freedom = table.loc[ratio.index, "n"] - 1
+        freedom = record.areas.independent_n.repeat(_width(record))[table["direct_se"] > 0] - 1
         ratio = ratio * np.sqrt(special.chdtri(freedom, 0.5) / freedom)
         if median > 1 >= ratio.median():
             finding += " Standard errors from so few units tend to be too small by that much."
@@ -272,9 +278,10 @@ def _scores(record: Record, table: pd.DataFrame) -> tuple[pd.Series, float]:
     """Direct less model estimates as normal scores, and the degrees of freedom in each."""
     table = table[_in_fit(record, table)]
     n, direct, se, estimate, sd = (
-        table[name].to_numpy(dtype=float) for name in ("n", "direct", "direct_se", "estimate", "sd")
+        table[name].to_numpy(dtype=float)
+        for name in ("drawn", "direct", "direct_se", "estimate", "sd")
     )
-    if _is_binomial(direct, se, n):
+    if _is_binomial(table.get("sampled", table["direct"]).to_numpy(), se, n):
         # A count that is low by chance has too small an error of its own, and zero has none.
         se = np.fmax(se, np.sqrt(np.clip(estimate * (1 - estimate), 0, None) / n))
     used = se > 0

@@ -6,6 +6,7 @@ from sae_pymc._types import Array
 from sae_pymc.errors import listing, rounded
 from sae_pymc.results.checks.finding import Finding
 from sae_pymc.results.checks.survey import some_draws
+from sae_pymc.results.estimates import summarise
 from sae_pymc.results.record import Record
 
 _FEWEST_VALUES = 8
@@ -14,6 +15,7 @@ _FEWEST_VALUES = 8
 # less room.
 _MOST_OUTSIDE_NEAR_BOUND = 0.003
 _MOST_OUTSIDE = 0.12
+_MOST_DISPERSION = 3.0
 
 
 def outside_range(record: Record) -> Finding:
@@ -26,14 +28,20 @@ def outside_range(record: Record) -> Finding:
     if len(values) < _FEWEST_VALUES or values.min() < 0:
         return Finding()
     high, draws = _upper_bound(values), some_draws(record)
-    outside = (draws < 0 if np.isinf(high) else (draws < 0) | (draws > high)).mean(axis=0)
-    flagged = np.flatnonzero(outside > 0.025)
+    outside = ((draws < 0) | (draws > high)).mean(axis=0)
+    # The message counts the table's own intervals, which only these areas' can be.
+    least, most = draws.min(0), draws.max(0)
+    near_edge = np.flatnonzero(np.minimum(least, high - most) < 0.1 * (most - least))
+    if not len(near_edge):
+        return Finding()
+    summary = summarise(record.samples["area_mean"][:, near_edge], 0.95, "eti", {})
+    beyond = np.maximum(-summary["lower"], summary["upper"] - high)
+    flagged = near_edge[np.argsort(-beyond)[: np.count_nonzero(beyond > 0)]]
     if not len(flagged):
         return Finding()
 
-    limits = np.quantile(draws[:, flagged], [0.025, 0.975], axis=0).ravel()
-    furthest = limits[np.argmax(np.maximum(-limits, limits - high))]
-    estimates = np.count_nonzero(outside > 0.5)
+    furthest = -beyond.max() if -summary["lower"].min() == beyond.max() else high + beyond.max()
+    estimates = np.count_nonzero((summary["estimate"] < 0) | (summary["estimate"] > high))
     near = np.isfinite(high) or _comes_near_zero(areas.direct)
     serious = estimates > 0 or outside.mean() > (
         _MOST_OUTSIDE_NEAR_BOUND if near else _MOST_OUTSIDE
@@ -42,15 +50,28 @@ def outside_range(record: Record) -> Finding:
         plain = f"all lie between 0 and {high:g}"
         remedy = "For shares, use sae.binomial, or sae.fay_herriot with transform='arcsine'."
     else:
-        plain = "are never negative"
-        remedy = "Use sae.fay_herriot with transform='log', sae.poverty_map or sae.poisson."
-    worst = areas.labels[flagged[np.argsort(-outside[flagged])]]
+        plain, remedy = "are never negative", _remedy(record, values)
+    worst = areas.labels[flagged]
     also = f", and so do {estimates:,} estimates" if estimates else ""
     text = (
         f"The data {plain}, but {len(flagged):,} of {len(outside):,} intervals leave that range, "
         f"as far as {rounded(furthest)}{also}: {listing(worst, 3)}. {remedy}"
     )
     return Finding(text, bool(serious))
+
+
+def _remedy(record: Record, values: Array) -> str:
+    """For amounts. A logarithm takes no zero, and a Poisson model only counts that vary as such."""
+    if record.likelihood is None or not record.likelihood.per_unit:
+        if values.min() > 0:
+            return "Use sae.fay_herriot with transform='log', and smooth the errors on that scale."
+        return (
+            "A logarithm cannot take the estimates of 0. Fit the units' own amounts with "
+            "sae.poverty_map, or counts of events with sae.poisson."
+        )
+    if not np.any(values % 1) and values.var() <= _MOST_DISPERSION * values.mean():
+        return "For counts, use sae.poisson."
+    return "Use sae.poverty_map, with a row for each unit of the population."
 
 
 def _upper_bound(values: Array) -> float:

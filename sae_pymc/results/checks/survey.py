@@ -50,11 +50,12 @@ def _overall_gap(record: Record, draws: Array, direct: Array, se: Array, subject
     per_unit = record.likelihood is not None and record.likelihood.per_unit
     # One unit has no error of its own, and leaving it out would choose areas by their sample.
     used = np.isfinite(direct) if per_unit else known
-    if (areas.n[used] > 0).all():
+    drawn = areas.independent_n
+    if (drawn[used] > 0).all():
         # The error of a few units is too small whenever they happen to be alike.
-        pooled = np.average((areas.n * variance)[known], weights=areas.n[known])
-        at_least = np.fmax(variance, pooled / np.maximum(areas.n, 1))
-        variance = np.where(known & (areas.n >= _FEW_UNITS), variance, at_least)
+        pooled = np.average((drawn * variance)[known], weights=drawn[known])
+        at_least = np.fmax(variance, pooled / np.maximum(drawn, 1))
+        variance = np.where(known & (drawn >= _FEW_UNITS), variance, at_least)
     draws, direct, variance = draws[:, used], direct[used], variance[used]
     # Quantiles, since an area's posterior may have no variance.
     few = draws[:, :: max(1, used.sum() // 100)]
@@ -93,8 +94,7 @@ def _advice(record: Record) -> str:
         return (
             "Skewed data can do that under a transform or unequal variances, and so can a "
             "population coded otherwise than the sample, or small areas that differ from large "
-            "ones. Try the plain model, the logarithm of the area's size as a covariate, or a "
-            "benchmark."
+            "ones. Try the plain model, log(size()) as a covariate, or a benchmark."
         )
     return (
         "Skewed data do that when each area has its own standard error, or under a transform. Try "

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
+from sae_pymc._types import Array, Samples
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy import priors
 from sae_pymc.hierarchy.benchmark import BenchmarkLike, resolve_benchmark
@@ -19,10 +20,12 @@ from sae_pymc.models.fay_herriot.with_terms import hierarchy
 from sae_pymc.models.fay_herriot.with_terms.data import LEAST_VARIANCE_LEFT_OUT, WithTerms, lay_out
 from sae_pymc.models.fay_herriot.with_terms.free_variables import RawEffects
 from sae_pymc.models.fay_herriot.with_terms.likelihood import TermsLikelihood
+from sae_pymc.numerics.area_residuals import few_draws
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.latent.gaussian import GaussianField, Observations
 from sae_pymc.numerics.latent.parameters import Parameters
 from sae_pymc.numerics.latent.posterior import FieldPosterior
+from sae_pymc.numerics.latent.residuals import posterior_means, residuals_by_area
 from sae_pymc.numerics.latent.targets import Combinations
 from sae_pymc.numerics.run import Draws, Route, Run
 
@@ -102,6 +105,12 @@ class FayHerriotWithTerms(WithTerms):
             return draws
 
         return met
+
+    def residuals(self, posterior: Samples) -> Array:
+        means, rows = posterior_means(few_draws(posterior)), self.sampled
+        sample = self.predictor[rows]
+        error = self.data.response[rows] - sample.at(means)[0]
+        return residuals_by_area(sample, means, error, np.ones(len(rows)), rows, len(self.areas))[0]
 
     def likelihood(self) -> TermsLikelihood:
         data, rows, errors = self.data, self.sampled, self.errors(LEAST_VARIANCE_LEFT_OUT)

@@ -1,0 +1,204 @@
+"""Are the areas' effects alike, as the model takes them to be: large and small, in every region?
+
+Each check is a test on the `AreaResiduals`, and speaks only if the harm is worth a warning too.
+``docs/real-populations.md`` has their rates of alarm.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sae_pymc._types import Array, IntArray, Mask
+from sae_pymc.errors import listing
+from sae_pymc.inputs.regions import regions_of
+from sae_pymc.numerics.area_residuals import AreaResiduals
+from sae_pymc.results.checks.agreement import Z_95
+from sae_pymc.results.record import Record
+
+_FEWEST_AREAS = 15
+# A residual counts as no further out than this, so that one area does not decide a test.
+_MOST_SCORE = 3.0
+_TREND_LEVEL, _SPREAD_LEVEL, _REGION_LEVEL = 0.02, 0.01, 0.05
+# A trend matters if it moves the average area by this share of itself, or of its posterior sd.
+_LEAST_BIAS, _LEAST_BIAS_OF_RARE, _RARE, _LEAST_SHARE_OF_SD = 0.04, 0.12, 0.1, 0.5
+_LEAST_COVERAGE_OF_SMALL, _LEAST_COVERAGE_OF_REGIONS = 0.8, 0.85
+_MOST_AREAS_ON_GRID = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class _Effects:
+    """The residuals as draws of one variance, which is estimated afresh, plus their noise."""
+
+    found: AreaResiduals
+
+    @property
+    def sampled(self) -> Mask:
+        return self.found.sampled
+
+    @cached_property
+    def noise(self) -> Array:
+        return self.found.noise[self.sampled]
+
+    @cached_property
+    def _centred(self) -> tuple[Array, float]:
+        residual, noise = self.found.residual[self.sampled], self.noise
+        least, variance = 0.05 * float(np.median(noise)), float(np.var(residual))
+        for _ in range(8):  # Fisher's scoring
+            weight = 1 / (noise + variance)
+            residual = residual - np.average(residual, weights=weight)
+            variance = max(float(np.average(residual**2 - noise, weights=weight**2)), least)
+            variance = variance or float(np.var(residual))
+        return residual, variance
+
+    @property
+    def variance(self) -> float:
+        return self._centred[1]
+
+    @cached_property
+    def weight(self) -> Array:
+        return 1 / (self.noise + self.variance)
+
+    @cached_property
+    def residual(self) -> Array:
+        most = _MOST_SCORE / np.sqrt(self.weight)
+        clipped = np.clip(self._centred[0], -most, most)
+        return clipped - np.average(clipped, weights=self.weight)
+
+    @cached_property
+    def shrinkage(self) -> Array:
+        """The regression's weight in each area's estimate, sampled or not."""
+        every = np.ones(len(self.sampled))
+        every[self.sampled] = self.noise * self.weight
+        return every
+
+    @property
+    def can_be_tested(self) -> bool:
+        return self.sampled.sum() >= _FEWEST_AREAS and np.ptp(self.found.residual[self.sampled]) > 0
+
+
+def _effects_of(record: Record) -> list[_Effects]:
+    every = [_Effects(AreaResiduals(**saved)) for saved in record.area_residuals]
+    return [effects for effects in every if effects.can_be_tested]
+
+
+def _coverage(claimed: Array, actual: Array) -> float:
+    """That of 95% intervals, on average, from the variances that they claim and have."""
+    ratio = np.divide(claimed, actual, out=np.ones(len(actual)), where=actual > 0)
+    return float(np.mean(2 * special.ndtr(Z_95 * np.sqrt(ratio)) - 1))
+
+
+def size_warnings(record: Record, has_by_size: bool) -> list[str]:
+    """A trend with the areas' population sizes, and a variance that falls with them."""
+    areas, every = record.areas, _effects_of(record)
+    if areas.size is None or not (areas.size > 0).all() or np.ptp(np.log(areas.size)) < 0.1:
+        return []
+    is_rare = areas.bounds[1] == 1 and np.nanmean(areas.direct) < _RARE
+    least = _LEAST_BIAS_OF_RARE if is_rare else _LEAST_BIAS
+    term = f"by_size({':'.join(map(str, areas.labels.names))})"
+    trends = [_trend(effects, areas.size, least, _TREND_LEVEL / len(every)) for effects in every]
+    spreads = [
+        _spread(effects, areas.size, term, _SPREAD_LEVEL / len(every))
+        for effects in every
+        if not has_by_size
+    ]
+    return [text for found in (trends, spreads) if (text := next(filter(None, found), ""))]
+
+
+def _trend(effects: _Effects, size: Array, least_bias: float, level: float) -> str:
+    """Small areas have little sample, and are drawn to the level of the large ones."""
+    found, weight, sampled = effects.found, effects.weight, effects.sampled
+    logs = np.log(size) - np.average(np.log(size[sampled]), weights=weight)
+    information = weight @ logs[sampled] ** 2
+    if np.ptp(logs[sampled]) < 0.1:
+        return ""
+    slope = (weight * logs[sampled]) @ effects.residual / information
+    if 2 * special.ndtr(-abs(slope) * np.sqrt(information)) >= level:
+        return ""
+    shift = -slope * logs * effects.shrinkage
+    bias = float(np.mean(found.gain * shift))
+    in_sds = shift.mean() / np.sqrt(effects.variance * effects.shrinkage.mean())
+    if not (abs(bias) > least_bias or abs(in_sds) > _LEAST_SHARE_OF_SD):
+        return ""
+    rising = slope * np.nan_to_num(np.mean(found.gain), nan=1) > 0
+    amount = f"{abs(in_sds):.1f} posterior sds" if np.isnan(bias) else f"{abs(bias):.0%}"
+    side = "high" if (in_sds if np.isnan(bias) else bias) > 0 else "low"
+    return (
+        f"Beyond what the covariates explain, {found.subject} is {'higher' if rising else 'lower'} "
+        "in large areas than in small ones. The small ones are drawn to the level of the large, "
+        f"which puts the average area too {side} by about {amount}. "
+        + found.for_covariates.replace("{}", "log(size())")
+    )
+
+
+def _spread(effects: _Effects, size: Array, term: str, level: float) -> str:
+    """The likelihood ratio of a variance a + b / size to a constant one, on a grid."""
+    sampled, relative = effects.sampled, 1 / size / np.mean(1 / size)
+    some = slice(None, None, 1 + sampled.sum() // _MOST_AREAS_ON_GRID)
+    squares, noise, own = effects.residual[some] ** 2, effects.noise[some], relative[sampled][some]
+    # The score at b = 0 spares most fits the grid.
+    if (own - own.mean()) @ (effects.weight[some] ** 2 * squares - effects.weight[some]) <= 0:
+        return ""
+    totals, shares = effects.variance * np.geomspace(0.3, 100, 30), np.linspace(0, 1, 9)
+    deviance = np.empty((len(shares), len(totals)))
+    for row, share in enumerate(shares):
+        variance = noise + totals[:, None] * (1 - share + share * own)
+        deviance[row] = np.sum(np.log(variance) + squares / variance, axis=1)
+    row, column = divmod(int(deviance.argmin()), len(totals))
+    if special.ndtr(-np.sqrt(deviance[0].min() - deviance.min())) >= level:
+        return ""
+    small = size <= np.quantile(size, 0.25)
+    actual = totals[column] * (1 - shares[row] + shares[row] * relative[small])
+    shrinkage = effects.shrinkage[small]
+    claimed = effects.variance * shrinkage
+    coverage = _coverage(claimed, claimed + shrinkage**2 * (actual - effects.variance))
+    if coverage >= _LEAST_COVERAGE_OF_SMALL:
+        return ""
+    return (
+        f"Beyond what the covariates explain, {effects.found.subject} varies more among small "
+        "areas than among large ones, and the model gives all one variance. The intervals of the "
+        f"smallest quarter will cover about {coverage:.0%}. "
+        + effects.found.for_terms.replace("{}", term)
+    )
+
+
+def region_warning(record: Record, by: Any, weights: Any) -> str:
+    """Do groups of areas differ by more than their areas' independent effects would make them?
+
+    The arguments are those of `Fit.aggregate`.
+    """
+    every, (region, labels, share) = _effects_of(record), regions_of(record.areas, by, weights)
+    for effects in every:
+        coverage = _coverage_of_regions(effects, region, share, _REGION_LEVEL / len(every))
+        if coverage < _LEAST_COVERAGE_OF_REGIONS:
+            names, table = list(map(str, labels.names)), record.areas.attributes
+            lacking = [name for name in names if name not in table]
+            first = f"Give the model's tables a column {listing(lacking)}. " if lacking else ""
+            return (
+                f"Beyond what the model explains, {effects.found.subject} differs between the "
+                f"groups of {listing(names)}. The model takes their areas as independent, so the "
+                f"groups' intervals are too short, and will cover about {coverage:.0%}. {first}"
+                + effects.found.for_terms.replace("{}", f"(1 | {':'.join(names)})")
+            )
+    return ""
+
+
+def _coverage_of_regions(effects: _Effects, region: IntArray, share: Array, level: float) -> float:
+    """An analysis of variance of the residuals. The coverage is 95% unless that is significant."""
+    own, count = region[effects.sampled], int(region.max()) + 1
+    weight, residual = effects.weight, effects.residual
+    information = np.bincount(own, weight, count)
+    groups, seen = np.count_nonzero(information), information > 0
+    if groups < 2 or len(own) - groups < _FEWEST_AREAS // 2:
+        return 0.95
+    between = np.sum(np.bincount(own, weight * residual, count)[seen] ** 2 / information[seen])
+    if special.chdtrc(groups - 1, between) >= level:
+        return 0.95
+    total = information.sum()
+    variance = (between - (groups - 1)) / (total - information @ information / total)
+    borrowed = np.bincount(region, share * effects.shrinkage)
+    claimed = effects.variance * np.bincount(region, share**2 * effects.shrinkage)
+    claimed += borrowed**2 / total
+    return _coverage(claimed, claimed + variance * borrowed**2 * (1 - 1 / groups))
