@@ -86,6 +86,10 @@ def covariance(term, frame, observed, variance, other=None, pairs=PAIRS):
     if term.kind == "independent":
         slope = np.ones(len(frame)) if term.slope is None else frame[term.slope].to_numpy()
         return variance * same(term.groups) * np.outer(slope, slope)
+    if term.kind == "by_size":
+        sizes = frame.groupby(list(term.groups))["size"]
+        own = 1 / sizes.transform("sum").to_numpy() / np.mean(1 / sizes.sum())
+        return variance * same(term.groups) * own
     if term.kind == "s":
         x = frame[term.covariate].to_numpy(float)
         return variance * spline(x, x[np.asarray(observed)], term.knots)

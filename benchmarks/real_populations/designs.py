@@ -38,7 +38,7 @@ def clustered(units, size, rng):
 
 
 def _systematic(sizes, count, rng):
-    """The chances of ``count`` clusters, chosen in proportion to ``sizes`` where that is below 1."""
+    """The chances of ``count`` clusters, in proportion to ``sizes`` but never above 1."""
     certain = pd.Series(False, sizes.index)
     while True:
         chance = sizes.mask(certain, 0) * (count - certain.sum()) / sizes[~certain].sum()

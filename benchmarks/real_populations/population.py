@@ -15,7 +15,7 @@ class UnavailableError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """``units`` has ``y``, ``area``, a ``cluster`` within it, a ``region`` of areas, and covariates.
+    """``units`` has ``y``, ``area``, a ``cluster`` in it, a ``region`` of areas, and covariates.
 
     ``kind`` is "symmetric", "skewed" (and positive, or nearly), "zeros" or "trait". A population of
     ``incomes`` has a poverty rate and a Gini coefficient too.
@@ -57,7 +57,7 @@ def _gini(values):
 
 
 def population(table, kind, covariates, sample_size, *, fewest=1, by_area=None, **options):
-    """``table`` has the columns of `Population.units`. Areas under ``fewest`` units are left out."""
+    """``table`` has the columns of `Population.units`. An area needs ``fewest`` units."""
     table = table if "low" in table else table.assign(low=table["y"] < table["y"].median())
     units = table[["y", "area", "cluster", "region", "low", *covariates]].dropna()
     units = units[units.groupby("area")["y"].transform("size") >= fewest].reset_index(drop=True)

@@ -89,6 +89,7 @@ def _without_clusters(model):
     return lambda sample, population, clusters: model(sample, population, None)
 
 
+_own_errors = partial(_area_level, smooth=False)
 _nested = partial(_unit_level, sae.nested_error)
 _binomial = partial(_unit_level, sae.binomial)
 _TRAIT, _ANY, _UNEVEN = ("trait",), (*AMOUNTS, "trait"), ("skewed", "zeros")
@@ -114,7 +115,7 @@ ROUTES = [
     Route("poverty_map, no clusters", _without_clusters(_poverty_map), _UNEVEN, **_CLUSTERED),
     Route("nested_error, no weights", partial(_nested, weights=None), **_INFORMATIVE),
     Route("binomial by unit, no weights", partial(_binomial, weights=None), _TRAIT, **_INFORMATIVE),
-    Route("fay_herriot, own errors", partial(_area_level, smooth=False, transform=None), **_INCOMES),
+    Route("fay_herriot, own errors", partial(_own_errors, transform=None), **_INCOMES),
     Route("fay_herriot, no transform", partial(_area_level, transform=None), **_INCOMES),
     Route(
         "robust_fay_herriot",

@@ -127,6 +127,11 @@ class Specification(ABC):
         """For the checks on the areas' sizes and regions. A model in parts has several."""
         return ()
 
+    @property
+    def to_actual_units(self) -> str:
+        """If ``area_mean`` is the chance behind counts: how to get their share instead."""
+        return ""
+
     def fit_warnings(self, posterior: Samples) -> tuple[str, ...]:
         """What the draws show to be wrong, beyond the checks that all models share."""
         return ()

@@ -21,7 +21,7 @@ USUAL_NAME = re.compile(r"(?i).*(cluster|psu|upm|conglomerado|grappe).*|h?v0(01|
 
 _MOST_ROWS, _MOST_COLUMNS = 20_000, 300
 _FEWEST_GROUPS, _MOST_SINGLES = 10, 0.15
-_SIGNIFICANCE, _LEAST_DESIGN_EFFECT = 0.001, 1.5
+_SIGNIFICANCE, _LEAST_DESIGN_EFFECT = 0.01, 1.4
 _MOST_SCORE = 4.0
 
 

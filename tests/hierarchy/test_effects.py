@@ -27,6 +27,8 @@ TERMS = {
     "bym2(area, by=year)": [0.3],
     "bym2(area, by=era)": [0.3],
     "sar(area, by=era)": [0.5],
+    "by_size(area)": [],
+    "by_size(area:year)": [],
     "s(x)": [],
     "s(year, k=4)": [],
 }
@@ -36,7 +38,9 @@ def laid_out(text):
     frame, area = dense_terms.panel(), ["area", "year"]
     frame["era"] = np.where(frame["year"] < 2010, "early", "late")  # both have every area
     observed = frame["y"].notna().to_numpy()
-    rows = Rows(frame, area, *factorize_domains(frame, area), observed, dense_terms.PAIRS)
+    frame["size"] = size = 10.0 + frame.index.to_numpy() ** 2
+    domains = factorize_domains(frame, area)
+    rows = Rows(frame, area, *domains, observed, dense_terms.PAIRS, domain_size=size)
     return rows, Terms.construct(split_terms(f"y ~ {text}")[1], rows.with_data(), rows, 1.0)
 
 

@@ -21,6 +21,7 @@ from tests.agreement import assert_fits_agree
 TERMS = {
     "(1 | g)": "(1 | state)",
     "(0 + x | g)": "(0 + x | state)",
+    "by_size(g)": "by_size(area)",
     "s(x)": "s(x)",
     "bym2(g)": "bym2(area)",
     "sar(g)": "sar(area)",
@@ -48,7 +49,8 @@ def tables():
     domains = AREAS.merge(pd.DataFrame({"year": range(2001, 2006)}), how="cross")
     domains["x"] = rng.normal(size=len(domains))
     domains["mean"] = np.sin(2 * domains["x"]) / 2 + rng.normal(0, 0.3, len(domains))
-    units = domains.loc[domains.index.repeat(20)].reset_index(drop=True)
+    domains["size"] = 20 + 5 * (domains.index // 10)
+    units = domains.loc[domains.index.repeat(domains["size"])].reset_index(drop=True)
     units["y"] = rng.normal(units["mean"], 0.5)
     units["yes"] = rng.binomial(1, special.expit(units["mean"]))
     sample = units[units["area"] != "d"].groupby(DOMAIN).head(6)
@@ -69,9 +71,9 @@ def model(factory, terms, **more):
         more.pop("neighbours", None)
     response, options = "y", {"data": sample, "population": units}
     if factory.endswith("fay_herriot"):
-        options = {"data": domains, "se": "se"}
+        options = {"data": domains, "se": "se", "size": "size"}
     elif factory == "poisson":
-        response, options = "count", {"data": domains, "exposure": "n"}
+        response, options = "count", {"data": domains, "exposure": "n", "size": "size"}
     elif factory == "binomial":
         response = "yes"
     elif factory == "poverty_map":
@@ -140,7 +142,7 @@ def test_nuts_agrees_on_a_curve_and_on_copies(factory):
     """The priors keep the variances from zero, where NUTS would be no judge."""
     terms = (
         "s(x) + bym2(state:district, by=year) + rw2(year, by=state) + (1 | area) "
-        "+ rw1(year, by=area, name='drift')"
+        "+ rw1(year, by=area, name='drift') + by_size(area)"
     )
     names = origin_of(model(factory, terms)).specification.random_terms.default_priors
     prior = {name: pm.Gamma.dist(4, 100) for name in names if name.endswith("variance")}

@@ -6,6 +6,7 @@ import pytest
 
 import sae_pymc as sae
 from sae_pymc.results.checks import agreement
+from tests import surveys
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_pymc.FitWarning")
 
@@ -77,3 +78,48 @@ def test_the_largest_of_skewed_scores_is_judged_against_the_next():
     p_values = [agreement.largest_p_value((x - x.mean()) / x.std())[0] for x in samples]
     assert np.mean(np.array(p_values) < 0.01) <= 0.05
     assert agreement.largest_p_value(np.append(samples[0] - samples[0].mean(), 5000))[0] < 0.001
+
+
+def test_the_message_on_the_range_counts_the_tables_own_intervals():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"area": range(300), "se": 0.05, "y": rng.beta(1.2, 8, 300)})
+    fit, text = surveys.outcome(
+        lambda: sae.fay_herriot("y ~ 1", table, area="area", se="se"), draws=1000
+    )
+    lower = fit.estimates()["lower"]
+    assert f"{(lower < 0).sum()} of 300 intervals" in text
+    assert f"as far as {lower.min():.3g}" in text
+
+
+@pytest.mark.parametrize("factory", ["nested_error", "binomial", "poverty_map"])
+def test_a_sound_poststratification_may_differ_from_its_sample(factory):
+    units = surveys.population()
+    units["x"] = (units["x"] > 0) * 1.0
+    rng = np.random.default_rng(1)
+    units["y"] = 10 + 2 * units["x"] + rng.normal(size=len(units))
+    units["yes"] = (rng.random(len(units)) < 0.3 + 0.4 * units["x"]) * 1
+    sample = units.drop(columns="village").sample(
+        2000, weights=1 + 1.5 * units["x"], random_state=1
+    )
+    fit, text = surveys.outcome(lambda: surveys.model(factory, sample, units), draws=250)
+    table = fit.estimates()
+    assert (table["direct"] - table["estimate"]).mean() > table["sd"].mean()
+    assert not text
+    assert fit.diagnostics().checks.loc["bias", "status"] == "ok"
+
+
+def test_the_arcsines_allowance_does_not_inflate_a_rare_trait():
+    """Most areas have next to no case."""
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(10):
+        n, share = rng.integers(4, 30, 150), rng.beta(0.25, 5, 150)
+        table = pd.DataFrame({"area": range(150), "n": n, "direct": rng.binomial(n, share) / n})
+        table = table.assign(smoothed_se=0.1, smoothed_arcsine_se=0.5 / np.sqrt(n))
+        inside = np.sqrt(table["direct"] * (1 - table["direct"]) / n)
+        table["smoothed_se"] = inside.where(inside > 0, 0.1)
+        made = sae.fay_herriot(
+            "direct ~ 1", table, area="area", se="smoothed_se", transform="arcsine"
+        )
+        fit = sae.fit(made, draws=100, seed=1)
+        errors.append(fit.estimates()["estimate"].mean() / share.mean())
+    assert np.mean(errors) == pytest.approx(1, abs=0.08)

@@ -12,7 +12,7 @@ from sae_pymc.numerics.latent.residuals import posterior_means, residuals_by_are
 from sae_pymc.numerics.weighting.second_stage import first_stage
 
 _MOST_DISPERSION, _SIGNIFICANCE, _MOST_SQUARE = 2.0, 0.001, 100.0
-_MOST_WITHOUT_CASES = 0.05
+_DISPERSION_OF_AMOUNTS = 25.0
 
 
 def residuals(
@@ -42,31 +42,11 @@ def overdispersion(family: ModelFamily, data: CountData, posterior: Samples) -> 
     score = (robust.mean() - 1) * np.sqrt(len(robust)) / (robust.std() or 1)
     if robust.mean() < _MOST_DISPERSION or special.ndtr(-score) >= _SIGNIFICANCE:
         return []
-    advice = "Number the rows in a column, and name it with clusters=: each then gets an effect."
-    if not family.counts_units and np.all(exposure == 1) and np.any(count % 1):
-        advice = "It is an amount and no count: use sae.poverty_map, with a row for each unit."
+    advice = "Number the sample's rows in a column 'row', and add (1 | row) to the formula."
+    is_amount = np.any(count % 1) or squares.mean() > _DISPERSION_OF_AMOUNTS
+    if is_amount and not family.counts_units and np.all(exposure == 1):
+        advice = "For an amount, use sae.poverty_map, with a row for each unit of the population."
     return [
         f"'{data.response}' varies {squares.mean():,.0f} times as much as {family.title} counts "
         f"do, in variance, so the intervals are far too short. {advice}"
-    ]
-
-
-def areas_without_cases(family: ModelFamily, data: CountData, posterior: Samples) -> list[str]:
-    """A probability is above 0 even where no unit has the trait, so its interval then misses."""
-    size, rows = data.areas.size, data.observations
-    if size is None or data.targets.size is not None or rows.withheld is not None:
-        return []
-    rest, means = size - data.areas.n, few_draws(posterior)["area_mean"]
-    if not np.all(rest > -1e-9 * size) or not np.any(rest > 1e-9 * size):
-        return []  # the sizes are no population that was sampled
-    none_seen = np.bincount(rows.area, rows.count, len(size)) == 0
-    with np.errstate(divide="ignore"):
-        log_chance = -family.arrays.cumulant(family.arrays.link(np.clip(means, 1e-300, None)))
-    share = np.mean(none_seen * np.exp(np.nan_to_num(log_chance * rest, nan=0)))
-    if share <= _MOST_WITHOUT_CASES:
-        return []
-    return [
-        f"By the model, about {share:.0%} of the areas have no case at all among their units. The "
-        f"intervals are of each area's {family.parameter}, and cannot reach 0. For the "
-        f"{family.outcome} among its actual units, give finite=True."
     ]

@@ -190,8 +190,12 @@ class CountRegression(Specification):
         )
 
     def fit_warnings(self, posterior: Samples) -> tuple[str, ...]:
-        given = (self.family, self.data, posterior)
-        return (*checks.overdispersion(*given), *checks.areas_without_cases(*given))
+        return tuple(checks.overdispersion(self.family, self.data, posterior))
+
+    @property
+    def to_actual_units(self) -> str:
+        is_possible = self.data.targets.size is None and self.data.observations.withheld is None
+        return "give finite=True" if is_possible else ""
 
     def describe(self) -> Description:
         data, family = self.data, self.family

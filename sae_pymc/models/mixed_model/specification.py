@@ -28,7 +28,7 @@ from sae_pymc.numerics.latent.gaussian import GaussianField
 from sae_pymc.numerics.latent.residuals import posterior_means, residuals_by_area
 from sae_pymc.numerics.likelihood import Likelihood
 from sae_pymc.numerics.run import Route
-from sae_pymc.numerics.weighting.second_stage import as_outside_figures
+from sae_pymc.numerics.weighting.second_stage import as_outside_figures, first_stage
 
 _PAPER = "Datta and Ghosh (1991), The Annals of Statistics 19"
 _NO_VARIANCE = (
@@ -97,7 +97,7 @@ class MixedModel(Specification):
         design, units, means = (
             self.data.design,
             self.data.units,
-            posterior_means(few_draws(posterior)),
+            posterior_means(first_stage(few_draws(posterior))),
         )
         precision = (units.power if units.weighted else 1) * design.weight / means["unit_variance"]
         error = design.response - design.sample.at(means)[0]

@@ -20,7 +20,7 @@ from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.latent.predictor import Effect
 from sae_pymc.numerics.run import Route
 from sae_pymc.numerics.weighting.linear import linear_adjustment
-from sae_pymc.numerics.weighting.second_stage import SecondStage, as_outside_figures
+from sae_pymc.numerics.weighting.second_stage import SecondStage, as_outside_figures, first_stage
 
 VARIANCES = ("unit_variance", "area_variance")
 CITATION = "Nandram and Toto (2010), Journal of the Indian Society of Agricultural Statistics 64"
@@ -112,7 +112,7 @@ class UnitsInAreas(Specification):
     def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
         own = f"(1 | {':'.join(self.areas.labels.names)})"
         return self.data.area_residuals(
-            posterior["coefficients"].mean(axis=0),
+            first_stage(posterior)["coefficients"].mean(axis=0),
             for_terms=f"Use sae.mixed_model, and add {own} + {{}} to the formula.",
         )
 

@@ -22,6 +22,7 @@ from sae_pymc.numerics.area_residuals import AreaResiduals, few_draws, relative_
 from sae_pymc.numerics.latent.families import FAMILIES
 from sae_pymc.numerics.latent.residuals import posterior_means, residuals_by_area
 from sae_pymc.numerics.likelihood import Likelihood
+from sae_pymc.numerics.weighting.second_stage import first_stage
 from sae_pymc.numerics.weighting.sums import weighted_area_sums
 
 # A census is far larger than a survey and so has wider extremes, but not this many ranges wider.
@@ -270,7 +271,7 @@ class ModelChecks:
 def area_residuals(data: PovertyData, posterior: Samples) -> list[AreaResiduals]:
     """Those of the amounts, and of any ties. Their gain is in the mean, whatever the indicators."""
     sample, name, back = data.sample, data.formula.response, data.scale.back
-    means = posterior_means(few_draws(posterior))
+    means = posterior_means(first_stage(few_draws(posterior)))
     error = sample.scores - sample.predictor.at(means)[0]
     precision = sample.power / household_variance(means, sample.area)[0]
     found = residuals_by_area(sample.predictor, means, error, precision, sample.area, sample.areas)

@@ -136,6 +136,10 @@ class Proportions(Specification):
             return {}
         return {"population_proportion": posterior["population_proportion"].mean(axis=0)}
 
+    @property
+    def to_actual_units(self) -> str:
+        return "use sae.binomial with finite=True"
+
     def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
         """Each category's share against the overall one. Two categories say the same."""
         n, found = np.where(self.areas.n > 0, self.areas.n, np.nan), []

@@ -21,10 +21,11 @@ from sae_pymc.results.record import Record
 _FEWEST_AREAS = 15
 # A residual counts as no further out than this, so that one area does not decide a test.
 _MOST_SCORE = 3.0
-_TREND_LEVEL, _SPREAD_LEVEL, _REGION_LEVEL = 0.02, 0.01, 0.05
+_TREND_LEVEL, _SPREAD_LEVEL, _REGION_LEVEL = 0.02, 0.025, 0.05
 # A trend matters if it moves the average area by this share of itself, or of its posterior sd.
 _LEAST_BIAS, _LEAST_BIAS_OF_RARE, _RARE, _LEAST_SHARE_OF_SD = 0.04, 0.12, 0.1, 0.5
 _LEAST_COVERAGE_OF_SMALL, _LEAST_COVERAGE_OF_REGIONS = 0.8, 0.85
+_LEAST_MEAN_SQUARE = 0.25
 _MOST_AREAS_ON_GRID = 5000
 
 
@@ -84,6 +85,19 @@ def _effects_of(record: Record) -> list[_Effects]:
     return [effects for effects in every if effects.can_be_tested]
 
 
+def _mean_square(effects: _Effects, explained: float, freedom: int) -> float:
+    """Of what a fit to the residuals leaves. Noise is overstated for a rare trait, so it may be
+    well below 1."""
+    left = effects.weight @ effects.residual**2 - explained
+    return float(max(left / (len(effects.weight) - 1 - freedom), _LEAST_MEAN_SQUARE))
+
+
+def _p_value(effects: _Effects, explained: float, freedom: int) -> float:
+    """The F test of a weighted sum of squares."""
+    ratio = explained / freedom / _mean_square(effects, explained, freedom)
+    return float(special.fdtrc(freedom, len(effects.weight) - 1 - freedom, ratio))
+
+
 def _coverage(claimed: Array, actual: Array) -> float:
     """That of 95% intervals, on average, from the variances that they claim and have."""
     ratio = np.divide(claimed, actual, out=np.ones(len(actual)), where=actual > 0)
@@ -99,6 +113,8 @@ def size_warnings(record: Record, has_by_size: bool) -> list[str]:
     least = _LEAST_BIAS_OF_RARE if is_rare else _LEAST_BIAS
     term = f"by_size({':'.join(map(str, areas.labels.names))})"
     trends = [_trend(effects, areas.size, least, _TREND_LEVEL / len(every)) for effects in every]
+    if "size()" in record.description.formula.replace(" ", ""):
+        trends = []
     spreads = [
         _spread(effects, areas.size, term, _SPREAD_LEVEL / len(every))
         for effects in every
@@ -115,7 +131,7 @@ def _trend(effects: _Effects, size: Array, least_bias: float, level: float) -> s
     if np.ptp(logs[sampled]) < 0.1:
         return ""
     slope = (weight * logs[sampled]) @ effects.residual / information
-    if 2 * special.ndtr(-abs(slope) * np.sqrt(information)) >= level:
+    if _p_value(effects, slope**2 * information, 1) >= level:
         return ""
     shift = -slope * logs * effects.shrinkage
     bias = float(np.mean(found.gain * shift))
@@ -194,10 +210,10 @@ def _coverage_of_regions(effects: _Effects, region: IntArray, share: Array, leve
     if groups < 2 or len(own) - groups < _FEWEST_AREAS // 2:
         return 0.95
     between = np.sum(np.bincount(own, weight * residual, count)[seen] ** 2 / information[seen])
-    if special.chdtrc(groups - 1, between) >= level:
+    if _p_value(effects, between, groups - 1) >= level:
         return 0.95
-    total = information.sum()
-    variance = (between - (groups - 1)) / (total - information @ information / total)
+    total, chance = information.sum(), _mean_square(effects, between, groups - 1) * (groups - 1)
+    variance = (between - chance) / (total - information @ information / total)
     borrowed = np.bincount(region, share * effects.shrinkage)
     claimed = effects.variance * np.bincount(region, share**2 * effects.shrinkage)
     claimed += borrowed**2 / total

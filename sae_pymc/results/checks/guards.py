@@ -9,6 +9,7 @@ from sae_pymc.inputs.panels import stated_correlation
 from sae_pymc.inputs.totals import total_warnings
 from sae_pymc.results.checks.area_effects import size_warnings
 from sae_pymc.results.checks.finding import Finding
+from sae_pymc.results.checks.no_cases import areas_without_cases
 from sae_pymc.results.checks.ranges import outside_range
 from sae_pymc.results.checks.survey import survey_warnings
 from sae_pymc.results.checks.tails import long_tails
@@ -33,6 +34,8 @@ def guarded(record: Record, specification: Specification) -> Record:
             record = replace(record, areas=replace(record.areas, adjusted_direct=adjusted))
         has_by_size = terms is not None and any(x.call.kind == "by_size" for x in terms.each)
         doubts += [*specification.fit_warnings(samples), *size_warnings(record, has_by_size)]
+        if advice := specification.to_actual_units:
+            doubts += areas_without_cases(record, advice)
         # A figure from outside may well differ from the survey, and `fit` has a check for that.
         if benchmark is None or benchmark.from_sample:
             doubts += survey_warnings(record, direct, se)

@@ -4,6 +4,7 @@ import numpy as np
 
 from sae_pymc._types import Array
 from sae_pymc.errors import listing, rounded
+from sae_pymc.inputs.smoothed import DIRECT_COLUMNS
 from sae_pymc.results.checks.finding import Finding
 from sae_pymc.results.checks.survey import some_draws
 from sae_pymc.results.estimates import summarise
@@ -42,7 +43,7 @@ def outside_range(record: Record) -> Finding:
 
     furthest = -beyond.max() if -summary["lower"].min() == beyond.max() else high + beyond.max()
     estimates = np.count_nonzero((summary["estimate"] < 0) | (summary["estimate"] > high))
-    near = np.isfinite(high) or _comes_near_zero(areas.direct)
+    near = np.isfinite(high) or (_comes_near_zero(areas.direct) and not _are_amounts(record))
     serious = estimates > 0 or outside.mean() > (
         _MOST_OUTSIDE_NEAR_BOUND if near else _MOST_OUTSIDE
     )
@@ -69,7 +70,7 @@ def _remedy(record: Record, values: Array) -> str:
             "A logarithm cannot take the estimates of 0. Fit the units' own amounts with "
             "sae.poverty_map, or counts of events with sae.poisson."
         )
-    if not np.any(values % 1) and values.var() <= _MOST_DISPERSION * values.mean():
+    if _are_counts(values):
         return "For counts, use sae.poisson."
     return "Use sae.poverty_map, with a row for each unit of the population."
 
@@ -79,6 +80,18 @@ def _upper_bound(values: Array) -> float:
         return 1
     # Percentages give themselves away only by crowding under 100.
     return 100 if values.max() <= 100 and np.mean(values > 95) >= 0.1 else np.inf
+
+
+def _are_amounts(record: Record) -> bool:
+    """Whether the estimates are known to be means of units that are no counts of rare events."""
+    if record.likelihood is not None and record.likelihood.per_unit:
+        return not _are_counts(record.likelihood.observed)
+    columns = set(record.areas.attributes.columns)
+    return columns >= DIRECT_COLUMNS and "effective_successes" not in columns
+
+
+def _are_counts(values: Array) -> bool:
+    return not np.any(values % 1) and bool(values.var() <= _MOST_DISPERSION * values.mean())
 
 
 def _comes_near_zero(direct: Array) -> bool:

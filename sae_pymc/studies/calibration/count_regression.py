@@ -39,6 +39,21 @@ def _poststratified(rng: np.random.Generator) -> tuple[pm.Model, dict[str, Any]]
     return model, truth | {"coefficients": coefficients, "area_mean": shares}
 
 
+def _finite(rng: np.random.Generator) -> tuple[pm.Model, dict[str, Any]]:
+    """A row per area, whose share is that among its actual units."""
+    coefficients, sd = rng.normal([-1.5, 0], 1), abs(rng.standard_normal())
+    chance = special.expit(coefficients @ [np.ones(_AREAS), _COVARIATE] + rng.normal(0, sd, _AREAS))
+    n, size = np.array([3, 0, 1, 20, 8, 1, 60, 2]), np.array([9, 30, 5, 25, 80, 12, 200, 40])
+    table = pd.DataFrame({"area": range(_AREAS), "x": _COVARIATE, "n": n, "size": size})
+    table["y"] = rng.binomial(n, chance)
+    model = binomial(
+        "y ~ x", table, area="area", trials="n", size="size", finite=True,
+        prior={"coefficients": pm.Normal.dist([-1.5, 0], 1)},
+    )  # fmt: skip
+    shares = (table["y"].to_numpy() + rng.binomial(size - n, chance)) / size
+    return model, {"coefficients": coefficients, "area_variance": sd**2, "area_mean": shares}
+
+
 def _disease_map(rng: np.random.Generator) -> tuple[pm.Model, dict[str, Any]]:
     """Seven areas in a row and an island."""
     steps = np.diff(np.eye(_AREAS - 1), axis=0)
@@ -65,5 +80,6 @@ def _disease_map(rng: np.random.Generator) -> tuple[pm.Model, dict[str, Any]]:
 
 DESIGNS = {
     "binomial, poststratified": _poststratified,
+    "binomial, finite": _finite,
     "poisson, bym2": _disease_map,
 }

@@ -62,7 +62,30 @@ def _design(
     return model, truth
 
 
+def _anonymous_clusters(rng: np.random.Generator) -> tuple[pm.Model, dict[str, Any]]:
+    """The sample lies in clusters of two, and every other unit in a cluster of its own."""
+    area = np.repeat(np.arange(len(_SIZES)), _SIZES)
+    units = pd.DataFrame({"area": area, "x": rng.normal(1, 1, len(area))})
+    place = units.groupby("area").cumcount().to_numpy()
+    sampled = place < _SAMPLED[area]
+    cluster = 100 * area + np.where(sampled, place // 2, place)
+    coefficients, unit, variances = rng.normal(1, 2, 2), 3 / rng.gamma(3), rng.gamma(2, 0.5, 2)
+    y = rng.normal(coefficients[0] + coefficients[1] * units["x"], np.sqrt(unit))
+    for variance, level in zip(variances, (area, cluster), strict=True):
+        y += rng.normal(0, np.sqrt(variance), level.max() + 1)[level]
+    names = ["area_variance", "cluster_variance"]
+    prior = {"coefficients": pm.Normal.dist(1, 2), "unit_variance": pm.InverseGamma.dist(3, 3)}
+    prior |= dict.fromkeys(names, pm.Gamma.dist(2, 2))
+    model = mixed_model(
+        "y ~ x + (1 | area)", units.assign(y=y, cluster=cluster)[sampled], area="area",
+        population=units, clusters="cluster", prior=prior,
+    )  # fmt: skip
+    truth = {"coefficients": coefficients, "area_mean": np.bincount(area, y) / _SIZES}
+    return model, truth | {"unit_variance": unit} | dict(zip(names, variances, strict=True))
+
+
 DESIGNS = {
+    "mixed_model, clusters": _anonymous_clusters,
     "mixed_model, two-stage": partial(_design, terms=("area", "area_group")),
     "mixed_model, two-stage, a known ratio, exact benchmark": partial(
         _design, terms=("area", "area_group"), se=0.0, known=True

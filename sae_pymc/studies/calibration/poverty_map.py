@@ -66,7 +66,40 @@ def _design(
     return model, truth
 
 
+def _two_parts(rng: np.random.Generator) -> tuple[pm.Model, dict[str, Any]]:
+    """About half of the households have nothing. The survey's are in clusters of four."""
+    coefficients, of_ties = rng.normal([6.0, 0.3], 0.2), rng.normal([0, 1], 0.2)
+    unit, variances = 1 / rng.gamma(6), rng.gamma(2, 0.1, 4)
+    of_area = rng.normal(0, np.sqrt(variances[:2, None]), (2, len(_SIZES)))
+
+    def households(counts: Any, per_cluster: int) -> pd.DataFrame:
+        area = np.repeat(np.arange(len(counts)), counts)
+        cluster, x = np.arange(len(area)) // per_cluster, rng.normal(size=len(area))
+        of_cluster = rng.normal(0, np.sqrt(variances[2:, None]), (2, len(area)))
+        amount, log_odds = of_area[:, area] + of_cluster[:, cluster]
+        y = rng.normal(coefficients[0] + coefficients[1] * x + amount, np.sqrt(unit))
+        y[rng.logistic(size=len(y)) < of_ties[0] + of_ties[1] * x + log_odds] = 0
+        return pd.DataFrame({"area": area, "cluster": cluster, "x": x, "y": y})
+
+    names = [f"{part}{term}_variance" for term in ("area", "cluster") for part in ("", "tie::")]
+    prior = {
+        "coefficients": pm.Normal.dist([6.0, 0.3], 0.2),
+        "tie::coefficients": pm.Normal.dist([0, 1], 0.2),
+        "unit_variance": pm.InverseGamma.dist(6, 1),
+    }
+    census = households(_SIZES, 1)
+    model = poverty_map(
+        "y ~ x", households(4 * (_SAMPLED // 2), 4), area="area", population=census[["area", "x"]],
+        indicators=["mean"], transform=None, clusters="cluster",
+        prior=prior | dict.fromkeys(names, pm.Gamma.dist(2, 10)),
+    )  # fmt: skip
+    truth = {"coefficients": coefficients, "tie::coefficients": of_ties, "unit_variance": unit}
+    truth["area_mean"] = census.groupby("area")["y"].mean().to_numpy()
+    return model, truth | dict(zip(names, variances, strict=True))
+
+
 DESIGNS = {
+    "poverty_map, two parts": _two_parts,
     "poverty_map": partial(_design, transform="log", indicators=["mean", "headcount", "gini"]),
     "poverty_map, clusters": partial(
         _design, transform="log", indicators=["gap", "median", "quintile_share"], clusters=True

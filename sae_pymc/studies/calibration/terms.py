@@ -43,6 +43,7 @@ _NAMES = {
     "bym2(area, by=year)": ["spatial_variance", "spatial_share"],
     "bym2(state:district)": ["spatial_variance", "spatial_share"],
     "s(x)": ["x_curve_variance"],
+    "by_size(area:year)": ["by_size_variance"],
 }
 
 
@@ -52,8 +53,8 @@ def _intrinsic(count: int, order: int) -> Array:
     return root @ root.T / np.exp(np.log(np.sum(root**2, axis=1)).mean())
 
 
-def _covariance(term: str, x: Array, variance: float, other: float = 0.0) -> Array:
-    """Between the domains, whose covariate is ``x``. ``other`` is the term's second parameter."""
+def _covariance(term: str, x: Array, size: Array, variance: float, other: float = 0.0) -> Array:
+    """Between the domains, with their ``x`` and ``size``. ``other`` is a second parameter."""
     identity, areas = np.eye(len(_LINKS)), np.ix_(_AREA, _AREA)
     copies = _SAME_AREA if "by=area" in term else _LAG == 0 if "by=year" in term else 1
     if term.startswith("bym2"):
@@ -69,6 +70,8 @@ def _covariance(term: str, x: Array, variance: float, other: float = 0.0) -> Arr
         among += other / variance * np.outer(time, time)
     elif term.startswith("ar1"):
         among = other**_LAG
+    elif term.startswith("by_size"):
+        among = np.diag(1 / size / np.mean(1 / size))
     elif term == "s(x)":
         columns = SplineBasis.of(np.unique(x[_SAMPLED]), 10)(x)
         among = columns @ columns.T
@@ -96,7 +99,8 @@ def _domains(
                 prior[name] = pm.Gamma.dist(2, 2 / size)
             else:  # these keep their default priors
                 truth[name] = rng.uniform(0 if name.endswith("share") else -1, 1)
-        covariance += _covariance(term, x, *(truth[name] for name in _NAMES[term]))
+        values = (truth[name] for name in _NAMES[term])
+        covariance += _covariance(term, x, table["size"].to_numpy(), *values)
     regression = np.column_stack([np.ones(len(table)), x, _YEAR]) @ truth["coefficients"]
     table["mean"] = rng.multivariate_normal(regression, covariance, method="eigh")
     formula = f"y ~ x + year + {' + '.join(terms)}"
@@ -202,6 +206,7 @@ DESIGNS = {
     "mixed_model, (1 | area) + ar1, uncertain benchmark": partial(
         _unit_level, terms=("(1 | area)", "ar1(year)"), se=0.2
     ),
+    "fay_herriot, by_size": partial(_area_level, terms=("by_size(area:year)", "(1 | area:year)")),
     **{
         f"{model}, {name}": partial(design, terms=terms)
         for model, design in _MODELS.items()

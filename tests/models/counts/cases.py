@@ -47,5 +47,12 @@ CASES = [
         DISEASE,
         scored_when_benchmarked=False,
     ),
+    Case(
+        "poisson_finite",
+        "poisson",
+        lambda: {"data": disease_counts()},
+        DISEASE | {"formula": "cases ~ x + by_size(area)", "finite": True},
+        scored_when_benchmarked=False,
+    ),
     Case("binomial_weighted_cells", "binomial", poll, WEIGHTED, scored_when_benchmarked=False),
 ]

@@ -20,6 +20,16 @@ def country(sizes=(60,) * 12, sampled=14, seed=0, sd=0.5, clusters=5):
     return {"data": survey.assign(weight=weight), "population": census}
 
 
+def with_zeros(**options):
+    """The same, where a third of the households, most of them with a low x, have nothing."""
+    tables = country(**options)
+    census = tables["population"]
+    chance = np.random.default_rng(2).logistic(size=len(census))
+    census["income"] *= chance > -1 - census["x"] + census["area"] % 2 / 2
+    survey = tables["data"].assign(income=census["income"])
+    return {"data": survey, "population": census}
+
+
 # A row of areas and an island, under both of the spellings that the contract tries.
 PAIRS = pd.DataFrame([(i, i + 1) for i in range(10)])
 PAIRS = pd.concat([PAIRS.astype(str), "area " + PAIRS.astype(str)]).set_axis(["a", "b"], axis=1)
@@ -32,6 +42,21 @@ WITH_TERMS = {
     "neighbours": PAIRS,
 }
 CASES = [
+    Case(
+        "poverty_map_two_parts",
+        "poverty_map",
+        with_zeros,
+        {
+            "formula": "income ~ x + mean(x)",
+            "area": "area",
+            "indicators": ["mean"],
+            "weights": "weight",
+            "clusters": "cluster",
+        },
+        units={"income": 1},
+        sampling={"target_accept": 0.95},
+        scored_when_benchmarked=False,
+    ),
     Case(
         "poverty_map_terms",
         "poverty_map",
