@@ -66,9 +66,10 @@ def _returning(
     terms: Sequence[RandomTerm],
     clusters: SurveyClusters,
 ) -> list[str]:
-    mean = np.bincount(position, response) / np.maximum(np.bincount(position), 1)
+    count = np.bincount(position)[position]
+    influence = (response - np.bincount(position, response)[position] / count) / count
     label = factorize(frame, clusters.name)[0]
-    if (found := lag_correlations(frame, clusters.area, label, response - mean[position])) is None:
+    if (found := lag_correlations(frame, clusters.area, label, influence)) is None:
         return []
     time = found[0]
     if any(clusters.name in term.groups and time not in term.groups for term in terms):

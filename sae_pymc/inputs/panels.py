@@ -12,7 +12,7 @@ from scipy import linalg
 from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import InputError
 from sae_pymc.inputs.areas import AreaTable
-from sae_pymc.inputs.cells import combined_codes, distinct_rows
+from sae_pymc.inputs.cells import distinct_rows
 from sae_pymc.inputs.time import is_time, read_times
 
 COLUMN = "sampling_correlation"
@@ -44,25 +44,24 @@ def lag_correlations(
 
 
 def _pooled(series: IntArray, step: IntArray, cluster: IntArray, influence: Array) -> list[float]:
-    """The clusters' totals give the variances and covariances. A domain counts by its freedom."""
+    """The clusters' totals give the variances and covariances. Each cluster counts alike."""
     keys = {"series": series, "cluster": cluster, "step": step}
     cells = pd.DataFrame(keys | {"total": influence}).groupby(list(keys)).sum().reset_index()
-    domain = combined_codes([cells["series"].to_numpy(), cells["step"].to_numpy()])
-    squares, freedom = np.bincount(domain, cells["total"] ** 2), np.bincount(domain) - 1.0
-    usable = (squares > 1e-20 * squares.max()) & (freedom > 0)
-    cells["total"] *= np.sqrt(freedom / np.where(usable, squares, np.inf))[domain]
-    cells = cells.assign(root=np.sqrt(freedom)[domain])[usable[domain]]
-    domains = cells.drop_duplicates(["series", "step"])
+    cells["total"] *= cells.groupby(["series", "step"])["total"].transform("size")
+    domains = (
+        cells.assign(total=cells["total"] ** 2).groupby(["series", "step"], as_index=False).sum()
+    )
 
-    def products(table: pd.DataFrame, on: list[str], name: str, lag: int) -> Array:
-        pairs = table.merge(table.assign(step=table["step"] - lag), on=[*on, "step"])
-        return (pairs[f"{name}_x"] * pairs[f"{name}_y"]).to_numpy()
+    def pairs(table: pd.DataFrame, on: list[str], lag: int) -> Array:
+        both = table.merge(table.assign(step=table["step"] - lag), on=[*on, "step"])
+        return both[["total_x", "total_y"]].to_numpy()
 
     found, scores = [], []
     for lag in range(1, min(int(step.max()), _MOST_LAGS) + 1):
-        shared = products(cells, ["series", "cluster"], "total", lag)
-        found.append(max(shared.sum(), 0) / (products(domains, ["series"], "root", lag).sum() or 1))
-        scores.append(shared.sum() / (np.linalg.norm(shared) or 1))
+        products = pairs(cells, ["series", "cluster"], lag).prod(1)
+        variances = pairs(domains, ["series"], lag).sum(0)
+        found.append(max(products.sum(), 0) / (np.sqrt(variances.prod()) or 1))
+        scores.append(products.sum() / (np.linalg.norm(products) or 1))
     if not np.any((np.array(scores) > _LEAST_SCORE) & (np.array(found) > _LEAST_CORRELATION)):
         return []
     return found[: np.flatnonzero(np.array(scores) > _LEAST_SCORE_OF_LAG)[-1] + 1]

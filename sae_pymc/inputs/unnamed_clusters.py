@@ -89,13 +89,14 @@ def _suspect(column: pd.Series, residual: Array, area: IntArray) -> Suspect | No
     design_effect = 1 + (size @ size / size.sum() - 1) * found.correlation
     if design_effect < _LEAST_DESIGN_EFFECT or found.p_value >= _SIGNIFICANCE:
         return None
+    name = str(column.name)
+    is_usual = bool(USUAL_NAME.fullmatch(name))
     if 2 * len(labels) < len(size):
+        if not is_usual and found.p_value >= _SIGNIFICANCE**2:
+            return None  # a survey has many such columns, of answers
         # Labels that recur are clusters numbered afresh, unless they have an effect of their own.
         of_labels = np.bincount(label, residual) ** 2 @ (1 / np.bincount(label)) / (len(labels) - 1)
         if special.fdtrc(len(labels) - 1, len(size), of_labels / found.mean_square) < 0.01:
             return None
     # A design takes about as many units from each cluster. Chance would scatter them more.
-    name = str(column.name)
-    return Suspect(
-        name, design_effect, size.var() < size.mean() or bool(USUAL_NAME.fullmatch(name))
-    )
+    return Suspect(name, design_effect, size.var() < size.mean() or is_usual)

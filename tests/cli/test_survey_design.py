@@ -5,6 +5,7 @@ import re
 import pytest
 
 import sae_pymc as sae
+from sae_pymc.cli.messages import in_dashes
 from tests.cli.small_fits import assert_same
 from tests.models.test_clusters import panel
 from tests.surveys import area_table, in_villages, population
@@ -53,7 +54,6 @@ def test_direct_notices_clusters_and_binomial_takes_finite(run, fitted):
     assert_same(fit, made)
 
 
-@pytest.mark.filterwarnings("default::sae_pymc.FitWarning")
 def test_the_advice_on_a_panel_is_an_option_that_works(run, fitted):
     panel(returning=True)[0].to_csv("panel.csv", index=False)
     run(
@@ -62,6 +62,6 @@ def test_the_advice_on_a_panel_is_an_option_that_works(run, fitted):
     )
     line = "fit fay-herriot d.csv --formula 'direct ~ 1' --area area,year --se direct_se"
     line += " --zero-variance smooth"
-    fitted(line)
-    option = re.search(r"(--sampling-correlation \S+)\.$", fitted.notes, re.MULTILINE)[1]
+    (said,) = (text for text in fitted(line).warnings if "same clusters" in text)
+    option = re.search(r"(--sampling-correlation \S+)\.$", in_dashes(said))[1]
     assert not any("same clusters" in text for text in fitted(f"{line} {option}").warnings)

@@ -1,11 +1,14 @@
 """Samples and populations that cannot be what the user meant."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import sae_pymc as sae
 from sae_pymc.hierarchy.specification import origin_of
+from tests.surveys import outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore::sae_pymc.FitWarning")
 
@@ -115,8 +118,12 @@ def test_small_areas_that_differ_from_large_ones_warn_until_size_is_a_covariate(
     census = pd.DataFrame({"area": np.repeat(range(40), sizes), "size": np.repeat(sizes, sizes)})
     census["y"] = 20 + 3 * np.log(census["size"]) + rng.normal(0, 5, len(census))
     sample = census.sample(600, random_state=0)
-    assert "higher in large areas" in said("y ~ 1", sample, census)
-    assert said("y ~ log(size)", sample, census) == ""
+    plain, mended = (
+        outcome(partial(sae.nested_error, formula, sample, area="area", population=census))[1]
+        for formula in ("y ~ 1", "y ~ log(size)")
+    )
+    assert "higher in large areas" in plain
+    assert mended == ""
 
 
 def test_a_transform_that_misses_the_tail_warns_of_the_mean():

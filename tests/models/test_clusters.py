@@ -125,7 +125,7 @@ def test_a_cluster_of_next_to_no_weight_leaves_its_area_in_range():
 def panel(returning):
     """Four years in which each area's truth moves a little. The villages keep their numbers."""
     rng, years = np.random.default_rng(0), []
-    units = population(clusters=1.0)
+    units = population(clusters=1.0).query("area >= 25")
     for year in range(2020, 2024):
         units = units.assign(y=units["y"] + rng.normal(0, 0.1, 60)[units["area"]], year=year)
         sample = in_villages(units, 4, seed=0 if returning else year)

@@ -51,10 +51,15 @@ def test_pymc_predicts_the_same_new_sample(name):
     if model.named_vars.get("y") not in model.observed_RVs:
         pytest.skip("fractional counts have a likelihood but no distribution")
     theirs = predict(model, fit, ["y"], every=4)["y"].to_numpy()
-    if (scale := getattr(fit._record.likelihood, "scale", None)) is not None:
+    likelihood = fit._record.likelihood
+    if (scale := getattr(getattr(likelihood, "amounts", likelihood), "scale", None)) is not None:
         theirs = scale.backward(theirs)  # the hierarchy observes on the model's scale
     # The spike and slab's hierarchy has the effects integrated out of y.
     ours = fit.idata.posterior_predictive["y" if "label_score" in model else "y_same_area"]
+    if (tie := likelihood.point_mass()) is not None:  # y is of the households that have no tie
+        untied = likelihood.observed != tie
+        tied = predict(model, fit, ["tie::y"], every=4)["tie::y"].to_numpy()[..., untied]
+        theirs, ours = np.where(tied, tie, theirs), ours[..., untied]
     assert_same_distribution(theirs, ours)
 
 

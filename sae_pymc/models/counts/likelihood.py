@@ -132,6 +132,10 @@ class CountLikelihood(Likelihood):
             self._family, (low, high), exposure, mean, np.sqrt(variance)
         )
 
+    def left_out_mean(self, posterior: Samples, rows: slice) -> Array:
+        """Each row's expected share or rate, given all the others."""
+        return self._family.averaged_mean(*self._given_the_others(posterior, rows))
+
     def replicate_left_out(self, posterior: Samples, rng: np.random.Generator) -> Array:
         mean, variance = self._given_the_others(posterior, slice(None))
         predictor = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)

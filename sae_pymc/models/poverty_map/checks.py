@@ -190,9 +190,8 @@ class ModelChecks:
             "Inequality depends on that more than the other indicators do."
         ]
 
-    @cached_property
-    def _surveys(self) -> Array:
-        """Incomes simulated for the survey's own households, as (draws, households)."""
+    def _simulated_surveys(self) -> Array:
+        """Incomes for the survey's own households, as (draws, households)."""
         count = int(np.clip(_MOST_INCOMES // len(self.data.values), 10, _SURVEYS))
         step = len(self.draws["coefficients"]) // count
         draws = {name: values[::step] for name, values in self.draws.items()}
@@ -202,7 +201,8 @@ class ModelChecks:
     def _national(self) -> pd.DataFrame:
         """The survey's figures, and the same from incomes simulated for its own households."""
         data, everyone = self.data, np.zeros(len(self.data.values), np.intp)
-        simulated = np.array([data.indicators.of(y, data.people, data.line) for y in self._surveys])
+        surveys = self._simulated_surveys()
+        simulated = np.array([data.indicators.of(y, data.people, data.line) for y in surveys])
         se = [
             weighted_means(
                 contribution(each.kind, data.values, data.line),
@@ -222,16 +222,6 @@ class ModelChecks:
             "simulated survey sd": simulated.std(0),
         }
         return pd.DataFrame(columns, pd.Index(data.indicators.names, name="indicator"))
-
-    def survey_estimates(self, area_mean: Array) -> Array:
-        """The direct averages, corrected for how the model expects the sample to differ."""
-        data, direct = self.data, self.data.areas.direct.copy()
-        for column, each in enumerate(data.indicators.each):
-            if each.kind in AVERAGES:
-                expected = contribution(each.kind, self._surveys, data.line).mean(0)
-                of_sample = weighted_means(expected, data.people, data.whole.area, len(direct))[0]
-                direct[:, column] += area_mean[..., column].mean(0) - of_sample
-        return direct
 
     def _national_warnings(self) -> list[str]:
         table = self._national
@@ -266,6 +256,22 @@ class ModelChecks:
             "near 'survey' if the model fits. 'Census' is the model's figure for the country; it "
             "differs further where the survey's households are not like the census's.",
         )
+
+
+def regression_estimates(data: PovertyData) -> Array:
+    """The direct averages, corrected by a straight line for the sample's covariates."""
+    whole, own, direct = data.whole, slice(len(data.covariates)), data.areas.direct.copy()
+    design, root = whole.design[:, own], np.sqrt(whole.weights)
+    sums = weighted_area_sums(design, whole.scores, whole.area, whole.areas, whole.power)
+    length = np.linalg.norm(design, axis=0)
+    gaps = (data.census.design_mean[:, own] - sums.mean[:, :-1]) / length
+    averages = [(k, x.kind) for k, x in enumerate(data.indicators.each) if x.kind in AVERAGES]
+    for column, kind in averages:
+        values = contribution(kind, data.values, data.line)
+        direct[:, column] += (
+            gaps @ np.linalg.lstsq(design * root[:, None] / length, values * root)[0]
+        )
+    return direct
 
 
 def area_residuals(data: PovertyData, posterior: Samples) -> list[AreaResiduals]:

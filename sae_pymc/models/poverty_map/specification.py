@@ -246,9 +246,7 @@ class PovertyMap(Specification):
         return (*self.data.doubts, *self.covariates[1], *self._checks.warnings())
 
     def survey_estimates(self, posterior: Samples) -> tuple[Array, Array]:
-        if self.figures:  # the draws are no longer the model's expectation
-            return self._checks.survey_estimates(self._pilot_indicators), self.areas.direct_se
-        return self._checks.survey_estimates(posterior["area_mean"]), self.areas.direct_se
+        return checks.regression_estimates(self.data), self.areas.direct_se
 
     def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
         return tuple(checks.area_residuals(self.data, posterior))

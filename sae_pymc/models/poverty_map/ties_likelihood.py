@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.models.counts.likelihood import CountLikelihood
@@ -54,13 +55,18 @@ class TwoPartLikelihood(Likelihood):
         return density
 
     def standardized(self, posterior: Samples, rows: slice) -> Array:
-        """An amount is scored among the amounts, and a tie by how unlikely it was."""
-        side = np.sign(self.value - np.median(self.amounts.observed))
-        scores = side * self.ties.standardized(of_ties(posterior), rows)
+        """A tie is at the middle of its step. The sample says how much lies beneath that."""
+        chance = self.ties.left_out_mean(of_ties(posterior), rows)
+        beneath = np.mean(self.amounts.observed < self.value)
+        below, above = (chance / 2 + (1 - chance) * share for share in (beneath, 1 - beneath))
         own, at = self._among_amounts(rows)
         if len(at):
-            scores[:, at] = self.amounts.standardized(posterior, own)
-        return scores
+            score, chance = self.amounts.standardized(posterior, own), chance[:, at]
+            is_higher = self.amounts.observed[own] > self.value
+            below[:, at] = (1 - chance) * special.ndtr(score) + chance * is_higher
+            above[:, at] = (1 - chance) * special.ndtr(-score) + chance * ~is_higher
+        nearer = special.ndtri(np.maximum(np.minimum(below, above), 1e-300))
+        return np.where(below < above, nearer, -nearer)
 
     def area_log_density(self, posterior: Samples) -> Array:
         return self.group_log_density(posterior, np.unique(self.area, return_inverse=True)[1])

@@ -22,8 +22,8 @@ _FEWEST_AREAS = 15
 # A residual counts as no further out than this, so that one area does not decide a test.
 _MOST_SCORE = 3.0
 _TREND_LEVEL, _SPREAD_LEVEL, _REGION_LEVEL = 0.02, 0.025, 0.05
-# A trend matters if it moves the average area by this share of itself, or of its posterior sd.
-_LEAST_BIAS, _LEAST_BIAS_OF_RARE, _RARE, _LEAST_SHARE_OF_SD = 0.04, 0.12, 0.1, 0.5
+# A trend matters if it moves the average area by a share of itself, or the small ones of their sd.
+_LEAST_BIAS, _LEAST_BIAS_OF_RARE, _RARE, _LEAST_SHARE_OF_SD = 0.04, 0.12, 0.1, 0.8
 _LEAST_COVERAGE_OF_SMALL, _LEAST_COVERAGE_OF_REGIONS = 0.8, 0.85
 _LEAST_MEAN_SQUARE = 0.25
 _MOST_AREAS_ON_GRID = 5000
@@ -44,7 +44,7 @@ class _Effects:
         return self.found.noise[self.sampled]
 
     @cached_property
-    def _centred(self) -> tuple[Array, float]:
+    def _fitted(self) -> tuple[Array, float]:
         residual, noise = self.found.residual[self.sampled], self.noise
         least, variance = 0.05 * float(np.median(noise)), float(np.var(residual))
         for _ in range(8):  # Fisher's scoring
@@ -55,8 +55,12 @@ class _Effects:
         return residual, variance
 
     @property
+    def centred(self) -> Array:
+        return self._fitted[0]
+
+    @property
     def variance(self) -> float:
-        return self._centred[1]
+        return self._fitted[1]
 
     @cached_property
     def weight(self) -> Array:
@@ -64,8 +68,9 @@ class _Effects:
 
     @cached_property
     def residual(self) -> Array:
+        """With the extremes pulled in."""
         most = _MOST_SCORE / np.sqrt(self.weight)
-        clipped = np.clip(self._centred[0], -most, most)
+        clipped = np.clip(self.centred, -most, most)
         return clipped - np.average(clipped, weights=self.weight)
 
     @cached_property
@@ -123,6 +128,10 @@ def size_warnings(record: Record, has_by_size: bool) -> list[str]:
     return [text for found in (trends, spreads) if (text := next(filter(None, found), ""))]
 
 
+def _smallest_quarter(size: Array) -> Mask:
+    return size <= np.quantile(size, 0.25)
+
+
 def _trend(effects: _Effects, size: Array, least_bias: float, level: float) -> str:
     """Small areas have little sample, and are drawn to the level of the large ones."""
     found, weight, sampled = effects.found, effects.weight, effects.sampled
@@ -135,17 +144,20 @@ def _trend(effects: _Effects, size: Array, least_bias: float, level: float) -> s
         return ""
     shift = -slope * logs * effects.shrinkage
     bias = float(np.mean(found.gain * shift))
-    in_sds = shift.mean() / np.sqrt(effects.variance * effects.shrinkage.mean())
-    if not (abs(bias) > least_bias or abs(in_sds) > _LEAST_SHARE_OF_SD):
+    small, sign = _smallest_quarter(size), np.sign(np.nan_to_num(np.mean(found.gain), nan=1))
+    in_sds = shift[small].mean() / np.sqrt(effects.variance * effects.shrinkage[small].mean())
+    if abs(bias) > least_bias:
+        harm = f"the average area too {'high' if bias > 0 else 'low'} by about {abs(bias):.0%}"
+    elif abs(in_sds) > _LEAST_SHARE_OF_SD:
+        side = "high" if sign * in_sds > 0 else "low"
+        harm = f"the smallest quarter too {side} by about {abs(in_sds):.1f} posterior sds"
+    else:
         return ""
-    rising = slope * np.nan_to_num(np.mean(found.gain), nan=1) > 0
-    amount = f"{abs(in_sds):.1f} posterior sds" if np.isnan(bias) else f"{abs(bias):.0%}"
-    side = "high" if (in_sds if np.isnan(bias) else bias) > 0 else "low"
+    rising = sign * slope > 0
     return (
         f"Beyond what the covariates explain, {found.subject} is {'higher' if rising else 'lower'} "
         "in large areas than in small ones. The small ones are drawn to the level of the large, "
-        f"which puts the average area too {side} by about {amount}. "
-        + found.for_covariates.replace("{}", "log(size())")
+        f"which puts {harm}. " + found.for_covariates.replace("{}", "log(size())")
     )
 
 
@@ -157,16 +169,12 @@ def _spread(effects: _Effects, size: Array, term: str, level: float) -> str:
     # The score at b = 0 spares most fits the grid.
     if (own - own.mean()) @ (effects.weight[some] ** 2 * squares - effects.weight[some]) <= 0:
         return ""
-    totals, shares = effects.variance * np.geomspace(0.3, 100, 30), np.linspace(0, 1, 9)
-    deviance = np.empty((len(shares), len(totals)))
-    for row, share in enumerate(shares):
-        variance = noise + totals[:, None] * (1 - share + share * own)
-        deviance[row] = np.sum(np.log(variance) + squares / variance, axis=1)
-    row, column = divmod(int(deviance.argmin()), len(totals))
-    if special.ndtr(-np.sqrt(deviance[0].min() - deviance.min())) >= level:
+    if special.ndtr(-np.sqrt(_best_variances(squares, noise, own, effects.variance)[0])) >= level:
         return ""
-    small = size <= np.quantile(size, 0.25)
-    actual = totals[column] * (1 - shares[row] + shares[row] * relative[small])
+    # The extremes may not decide the test, but they are what the intervals miss.
+    _, total, share = _best_variances(effects.centred[some] ** 2, noise, own, effects.variance)
+    small = _smallest_quarter(size)
+    actual = total * (1 - share + share * relative[small])
     shrinkage = effects.shrinkage[small]
     claimed = effects.variance * shrinkage
     coverage = _coverage(claimed, claimed + shrinkage**2 * (actual - effects.variance))
@@ -178,6 +186,19 @@ def _spread(effects: _Effects, size: Array, term: str, level: float) -> str:
         f"smallest quarter will cover about {coverage:.0%}. "
         + effects.found.for_terms.replace("{}", term)
     )
+
+
+def _best_variances(
+    squares: Array, noise: Array, relative: Array, constant: float
+) -> tuple[float, float, float]:
+    """The fall in deviance, the average variance, and its share that goes with ``relative``."""
+    totals, shares = constant * np.geomspace(0.3, 100, 30), np.linspace(0, 1, 9)
+    deviance = np.empty((len(shares), len(totals)))
+    for row, share in enumerate(shares):
+        variance = noise + totals[:, None] * (1 - share + share * relative)
+        deviance[row] = np.sum(np.log(variance) + squares / variance, axis=1)
+    row, column = divmod(int(deviance.argmin()), len(totals))
+    return float(deviance[0].min() - deviance.min()), totals[column], shares[row]
 
 
 def region_warning(record: Record, by: Any, weights: Any) -> str:

@@ -73,7 +73,10 @@ FIRST = (POPULATION["area"] == "d") & (POPULATION["cluster"] == 0)
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"population": POPULATION.drop(columns="cluster")}, "population has no column 'cluster'"),
+        (
+            {"formula": "y ~ (0 + x | cluster)", "population": POPULATION.drop(columns="cluster")},
+            "population has no column 'cluster'",
+        ),
         ({"population": POPULATION[~FIRST]}, "population lacks: cluster '0' in 'd'"),
         ({"data": SAMPLE.assign(cluster=SAMPLE["cluster"] + 90)}, "'90'"),
         ({"data": SAMPLE.assign(cluster=np.nan)}, "has no label"),

@@ -20,9 +20,9 @@ def country(sizes=(60,) * 12, sampled=14, seed=0, sd=0.5, clusters=5):
     return {"data": survey.assign(weight=weight), "population": census}
 
 
-def with_zeros(**options):
+def with_zeros():
     """The same, where a third of the households, most of them with a low x, have nothing."""
-    tables = country(**options)
+    tables = country(sampled=30)
     census = tables["population"]
     chance = np.random.default_rng(2).logistic(size=len(census))
     census["income"] *= chance > -1 - census["x"] + census["area"] % 2 / 2

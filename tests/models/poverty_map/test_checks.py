@@ -146,7 +146,7 @@ def test_a_trend_in_the_sizes_is_seen_behind_one_huge_income():
     sample = tables["data"].sample(frac=0.1, random_state=0, ignore_index=True)
     sample["income"] *= 1 + sample["area"] % 2
     sample.loc[0, "income"] *= 1000
-    assert "standard deviations on" in warnings_of(tables | {"data": sample})[0]
+    assert "higher in large areas" in warnings_of(tables | {"data": sample})[0]
 
 
 def test_a_long_tail_in_a_row_that_is_graded_unreliable_is_a_note():

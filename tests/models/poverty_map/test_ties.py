@@ -25,7 +25,7 @@ def test_a_heap_is_a_tenth_of_the_survey_at_either_end(tied, count, found):
     [("", {"clusters": "cluster"}), ("+ (1 | region) + (0 + x | area) + (1 | cluster)", {})],
 )
 def test_the_parts_are_a_binomial_and_a_map_of_the_others(terms, options):
-    survey, census = with_zeros(sampled=30).values()
+    survey, census = with_zeros().values()
     options |= {"area": "area", "population": census}
     of_maps = {"transform": None, "indicators": ["mean", "headcount", "median"], "line": 1e-9}
     survey = survey.assign(income=survey["income"] + 2000 * (survey["income"] > 0))
@@ -54,7 +54,7 @@ def test_the_parts_are_a_binomial_and_a_map_of_the_others(terms, options):
 
 
 def test_replicates_have_the_heap_and_a_logarithm_takes_it():
-    tables = with_zeros(sampled=30)
+    tables = with_zeros()
     made = sae.poverty_map("income ~ x", **tables, area="area", transform="log", clusters="cluster")
     replicates = sae.fit(made, draws=100, seed=1).idata.posterior_predictive
     for name in ("y", "y_same_area"):
