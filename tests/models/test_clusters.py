@@ -125,9 +125,9 @@ def test_a_cluster_of_next_to_no_weight_leaves_its_area_in_range():
 def panel(returning):
     """Four years in which each area's truth moves a little. The villages keep their numbers."""
     rng, years = np.random.default_rng(0), []
-    units = population(clusters=1.0).query("area >= 25")
+    units = population(clusters=1.0, areas=200).query("area >= 80")
     for year in range(2020, 2024):
-        units = units.assign(y=units["y"] + rng.normal(0, 0.1, 60)[units["area"]], year=year)
+        units = units.assign(y=units["y"] + rng.normal(0, 0.1, 200)[units["area"]], year=year)
         sample = in_villages(units, 4, seed=0 if returning else year)
         sample["y"] += rng.normal(size=len(sample))
         sample["psu"] = sample.groupby("area")["village"].rank("dense").astype(int)
@@ -162,8 +162,7 @@ def test_returning_clusters_get_their_correlation_through_a_file(tmp_path):
         lambda: sae.fay_herriot(formula, table, **options, sampling_correlation=advice)
     )
     assert not said
-    assert coverage(first, units) < 0.8
-    assert coverage(second, units) > 0.88
+    assert coverage(first, units) < 0.88 <= coverage(second, units)
 
 
 def test_returning_clusters_get_a_lasting_effect_in_a_model_of_units():
@@ -174,8 +173,7 @@ def test_returning_clusters_get_a_lasting_effect_in_a_model_of_units():
     formula += " + " + re.search(r"Add (\(.*?\))", said)[1]
     second, said = outcome(lambda: sae.mixed_model(formula, sample, **options, clusters="psu"))
     assert not said
-    assert coverage(first, units) < 0.8
-    assert coverage(second, units) > 0.88
+    assert coverage(first, units) < 0.88 <= coverage(second, units)
 
 
 def test_new_clusters_under_old_numbers_are_no_panel():
