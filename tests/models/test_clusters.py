@@ -131,13 +131,14 @@ def panel(returning):
         sample = in_villages(units, 4, seed=0 if returning else year)
         sample["y"] += rng.normal(size=len(sample))
         sample["psu"] = sample.groupby("area")["village"].rank("dense").astype(int)
+        sample["villages"] = sample["w"] * 4
         years.append((sample.drop(columns="village"), units))
     return [pd.concat(tables, ignore_index=True) for tables in zip(*years, strict=True)]
 
 
 def panel_table(sample, units):
     table = sae.direct(
-        sample, "y", area=["area", "year"], weights="w", strata="area", clusters="psu",
+        sample, "y", area=["area", "year"], weights="w", strata="area", clusters="psu", fpc="villages",
         population=area_table(units),
     )  # fmt: skip
     return sae.smooth_variances(table, area=["area", "year"])
