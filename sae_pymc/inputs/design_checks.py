@@ -14,7 +14,7 @@ from sae_pymc.inputs.labels import factorize
 from sae_pymc.inputs.panels import lag_correlations
 from sae_pymc.inputs.population import reduce_population
 from sae_pymc.inputs.population_source import column_names
-from sae_pymc.inputs.random_terms import RandomTerm, term_columns
+from sae_pymc.inputs.random_terms import RandomTerm, spelled, term_columns
 from sae_pymc.inputs.unnamed_clusters import Suspect, suspects
 
 # Groups of which the sample has a larger share than this were not the survey's first stage.
@@ -74,9 +74,10 @@ def _returning(
     time = found[0]
     if any(clusters.name in term.groups and time not in term.groups for term in terms):
         return []
-    lasting = RandomTerm((*(name for name in clusters.area if name != time), clusters.name))
+    lasting = spelled([*(name for name in clusters.area if name != time), clusters.name])
     return [
         f"The survey returns to the same clusters of '{clusters.name}', and the model gives each a "
         f"new effect for every '{time}'. It then mistakes a cluster's lasting effect for its "
-        f"area's. Add {lasting} to the formula of sae.mixed_model, sae.binomial or sae.poisson."
+        f"area's. Add (1 | {lasting}) to the formula of sae.mixed_model, sae.binomial or "
+        "sae.poisson."
     ]

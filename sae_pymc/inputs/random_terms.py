@@ -127,6 +127,11 @@ def as_name(words: Sequence[str]) -> str:
     return "".join(c if c.isalnum() else "_" for c in "_".join(words))
 
 
+def spelled(columns: Iterable[object]) -> str:
+    """The combination of some columns, as a term takes it."""
+    return ":".join(str(name) if str(name).isidentifier() else f"`{name}`" for name in columns)
+
+
 def group_columns(terms: Sequence[RandomTerm]) -> list[str]:
     return list(dict.fromkeys(name for term in terms for name in term.groups))
 

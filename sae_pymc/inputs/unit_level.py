@@ -53,8 +53,8 @@ class UnitLevelData:
     unsampled_size, unsampled_total
         For each area, its units outside the sample and their totals of the design's columns
         (no columns where the population gave only sizes).
-    doubts
-        Warnings about the two tables.
+    doubts, design_doubts
+        Warnings about the two tables, and about the survey's clusters.
     weights, weighted_sums
         The survey weights, and the statistics in which each unit counts by its `power`. Under
         equal weights those are ``sums``.
@@ -77,6 +77,7 @@ class UnitLevelData:
     weights: SurveyWeights
     weighted_sums: AreaSums
     clusters: SurveyClusters | None
+    design_doubts: tuple[str, ...]
 
     @property
     def weighted(self) -> bool:
@@ -103,7 +104,7 @@ class UnitLevelData:
 
     def warnings(self) -> tuple[str, ...]:
         """What looks wrong in the input, and is not surely wrong."""
-        found = [*self.doubts]
+        found = [*self.doubts, *self.design_doubts]
         if self.unsampled_total.size and self.unsampled_size.any():
             sums = self.weighted_sums
             count, means = sums.count, sums.mean[:, :-1]
@@ -237,19 +238,19 @@ def unit_level_data(
             outside[sampled].round(9),
         )  # fmt: skip
     of_survey = survey_clusters(frame, clusters, area)
+    of_design = design_warnings(
+        frame, response, design, domain_columns(area), position, terms, of_survey, population
+    )
     doubts = [
         *unit_checks.binary_outcome(parsed.response, response),
         *unit_checks.repeated_areas(cells),
         *lacking,
-        *design_warnings(
-            frame, response, design, domain_columns(area), position, terms, of_survey, population
-        ),
     ]
     checked = UnitLevelData(
         areas=areas, formula=parsed, terms=design.terms, frame=frame, design=design.matrix,
         response=response, area=position, sums=sums, population=cells, unsampled_size=unsampled,
         unsampled_total=totals, doubts=tuple(doubts), weights=survey, weighted_sums=sums,
-        clusters=of_survey,
+        clusters=of_survey, design_doubts=tuple(of_design),
     )  # fmt: skip
     checked = checked if survey.equal else _with_weights(checked)
     return checked if survey.equal and clusters is None else _with_design_based_errors(checked)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from sae_pymc import _compat
 from sae_pymc._types import Array, IntArray
-from sae_pymc.errors import InputError, check_choice, listing
+from sae_pymc.errors import InputError, check_choice, listing, warn
 from sae_pymc.results.checks.comparison import loo, waic
 from sae_pymc.results.fit import Fit
 from sae_pymc.results.pointwise import comparable, points
@@ -107,9 +107,11 @@ def _common_order(records: Mapping[str, Record], leave_out: str | None) -> dict[
                 "be compared. Give both the same weights, or neither any."
             )
         if likelihood.point_mass() != comparable(records[first[0]]).point_mass():
-            raise InputError(
+            warn(
                 f"One of '{first[0]}' and '{name}' gives the tied values a probability, and the "
-                "other a density, so their scores cannot be compared."
+                "other a density, so the difference of their scores depends on the unit and says "
+                "nothing.",
+                depth=2,
             )
         if (left_out := points(record, leave_out)).pooled:
             order = np.argsort([str(label) for label in left_out.labels])

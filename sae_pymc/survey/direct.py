@@ -174,7 +174,7 @@ def direct(
         stages = read_stages(frame, strata, clusters, fpc, lonely_cluster)
         survey = Survey(answers.y, divisor, answers.weight, survey_area, stages[0].cluster[used])
         se = _taylor(survey, stages, used, lonely_cluster, labels)
-        effective_n, used_rows = survey.effective_n, frame[used]
+        effective_n, used_rows = survey.effective_n, frame if used.all() else frame[used]
         if names_in(clusters, "clusters"):
             panel = panels.lag_correlations(
                 used_rows, names, survey.cluster, survey.share * survey.residual

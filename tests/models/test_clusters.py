@@ -31,6 +31,15 @@ def test_unnamed_clusters_are_found_and_naming_them_mends_the_intervals(factory,
     assert after >= 0.88
 
 
+def test_the_papers_models_point_to_one_that_takes_their_advice(villages):
+    assert "give them to sae.direct" in outcome(lambda: model("measurement_error", *villages))[1]
+    units = population(clusters=0.3, regions=0.8)
+    made = model("nested_error", in_villages(units, 2), units, clusters="village")
+    assert (
+        "sae.mixed_model, and add (1 | area) + (1 | region)" in outcome(lambda: made, "region")[1]
+    )
+
+
 @pytest.mark.parametrize("factory", [*OF_UNITS, "poisson"])
 def test_the_direct_error_is_that_between_the_clusters(factory, villages):
     sample, units = villages
@@ -138,8 +147,8 @@ def panel(returning):
 
 def panel_table(sample, units):
     table = sae.direct(
-        sample, "y", area=["area", "year"], weights="w", strata="area", clusters="psu", fpc="villages",
-        population=area_table(units),
+        sample, "y", area=["area", "year"], weights="w", strata="area", clusters="psu",
+        fpc="villages", population=area_table(units),
     )  # fmt: skip
     return sae.smooth_variances(table, area=["area", "year"])
 

@@ -198,6 +198,10 @@ class MeasurementError(Specification):
         plain, size = self.likelihood(), self.sample.size
         return MeasurementErrorGivenFigures(plain.observed, plain.area, plain, figures, size)
 
+    def warnings(self) -> tuple[str, ...]:
+        instead = "This model takes none, so give them to sae.direct, and use sae.fay_herriot."
+        return tuple(f"{text} {instead}" for text in self.data.design_doubts)
+
     def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
         instead = "Use sae.direct and sae.fay_herriot, with {} in the formula."
         coefficients = posterior["coefficients"].mean(axis=0)

@@ -21,6 +21,7 @@ from sae_pymc.models.mixed_model.ratio_priors import RatioPriors
 from sae_pymc.models.mixed_model.separate_priors import SeparatePriors
 from sae_pymc.models.mixed_model.specification import MixedModel
 from sae_pymc.models.mixed_model.weighting import weighted_design
+from sae_pymc.numerics.area_residuals import TAKES_TERMS
 
 
 def mixed_model(
@@ -117,6 +118,18 @@ def mixed_model(
     checked = mixed_data(
         formula, data, area, population, size, relative_variance, weights, neighbours, clusters
     )
+    return model_of(formula, checked, prior, variance_ratios, benchmark, TAKES_TERMS)
+
+
+def model_of(
+    formula: str,
+    checked: MixedData,
+    prior: Any,
+    variance_ratios: Any,
+    benchmark: BenchmarkLike,
+    for_terms: str,
+) -> pm.Model:
+    """Check the arguments that are no tables. ``for_terms`` is that of `AreaResiduals`."""
     units, variances = checked.units, _variance_priors(checked, prior, variance_ratios)
     if units.weighted:
         design = weighted_design(
@@ -129,7 +142,7 @@ def mixed_model(
     constraint = resolve_benchmark(benchmark, areas, pooled=True, known=units.unsampled_size == 0)
     model = MixedModel(
         areas=areas, constraint=constraint, prior=variances.prior, formula=formula, data=checked,
-        chosen_priors=variances,
+        chosen_priors=variances, for_terms=for_terms,
     )  # fmt: skip
     _ = model.gaussian_field  # a factor that would not fit in memory is refused here and now
     return model.model()

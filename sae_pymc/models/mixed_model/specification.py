@@ -44,6 +44,7 @@ class MixedModel(Specification):
     formula: str
     data: MixedData
     chosen_priors: RatioPriors | SeparatePriors
+    for_terms: str
 
     @property
     def variances(self) -> RatioPriors | SeparatePriors:
@@ -104,7 +105,7 @@ class MixedModel(Specification):
         found = residuals_by_area(
             design.sample, means, error, precision, units.area, len(self.areas)
         )
-        return (units.with_residuals(*found),)
+        return (units.with_residuals(*found, for_terms=self.for_terms),)
 
     @property
     def _equivalent_likelihood(self) -> MixedLikelihood:

@@ -17,9 +17,11 @@ from sae_pymc.inputs.domains import Columns, domain_columns
 from sae_pymc.inputs.formulas import parse_formula
 from sae_pymc.inputs.frames import to_pandas
 from sae_pymc.inputs.labels import factorize
+from sae_pymc.inputs.random_terms import spelled
 from sae_pymc.inputs.regions import area_column
 from sae_pymc.inputs.unit_level import UnitLevelData, unit_level_data
-from sae_pymc.models.mixed_model.factory import mixed_model
+from sae_pymc.models.mixed_model.data import mixed_data
+from sae_pymc.models.mixed_model.factory import model_of
 from sae_pymc.models.nested_error import hierarchy, unequal_variances
 from sae_pymc.models.nested_error.posterior import (
     NestedErrorPosterior,
@@ -27,7 +29,12 @@ from sae_pymc.models.nested_error.posterior import (
     VariancePriors,
     rough_fit,
 )
-from sae_pymc.models.nested_error.specification import CITATION, VARIANCES, UnitsInAreas
+from sae_pymc.models.nested_error.specification import (
+    CITATION,
+    VARIANCES,
+    UnitsInAreas,
+    to_add_terms,
+)
 from sae_pymc.numerics.run import Route
 from sae_pymc.numerics.scalar_prior import ScalarPrior
 
@@ -106,11 +113,12 @@ def nested_error(
             )
         data = to_pandas(data)
         parse_formula(formula, data.columns)  # refuses random terms
-        columns = ":".join(x if x.isidentifier() else f"`{x}`" for x in domain_columns(area))
-        return mixed_model(
-            f"{formula} + (1 | {columns})", data, area=area, population=population, size=size,
-            benchmark=benchmark, prior=prior, weights=weights, clusters=clusters,
-        )  # fmt: skip
+        columns = domain_columns(area)
+        formula += f" + (1 | {spelled(columns)})"
+        mixed = mixed_data(
+            formula, data, area, population, size, weights=weights, clusters=clusters
+        )
+        return model_of(formula, mixed, prior, None, benchmark, to_add_terms(columns))
     checked = unit_level_data(
         formula, data, area=area, population=population, size=size, weights=weights
     )

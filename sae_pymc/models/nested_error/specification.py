@@ -1,6 +1,7 @@
 """What the two nested-error models share: units in areas, and the finite population."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from scipy import sparse
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.hierarchy import weighting
 from sae_pymc.hierarchy.specification import Specification
+from sae_pymc.inputs.random_terms import spelled
 from sae_pymc.inputs.unit_level import UnitLevelData
 from sae_pymc.models.nested_error.free_variables import NestedErrorVariables
 from sae_pymc.models.nested_error.given_figures import NestedErrorGivenFigures
@@ -24,6 +26,11 @@ from sae_pymc.numerics.weighting.second_stage import SecondStage, as_outside_fig
 
 VARIANCES = ("unit_variance", "area_variance")
 CITATION = "Nandram and Toto (2010), Journal of the Indian Society of Agricultural Statistics 64"
+
+
+def to_add_terms(area: Iterable[str]) -> str:
+    """`AreaResiduals.for_terms`."""
+    return f"Use sae.mixed_model, and add (1 | {spelled(area)}) + {{}} to the formula."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -110,10 +117,9 @@ class UnitsInAreas(Specification):
         return self.data.survey_estimates(posterior["coefficients"].mean(axis=0))
 
     def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
-        own = f"(1 | {':'.join(self.areas.labels.names)})"
+        coefficients = first_stage(posterior)["coefficients"].mean(axis=0)
         return self.data.area_residuals(
-            first_stage(posterior)["coefficients"].mean(axis=0),
-            for_terms=f"Use sae.mixed_model, and add {own} + {{}} to the formula.",
+            coefficients, for_terms=to_add_terms(self.areas.labels.names)
         )
 
     def notes(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from scipy import special
 
 from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.errors import listing
+from sae_pymc.inputs.random_terms import spelled
 from sae_pymc.inputs.regions import regions_of
 from sae_pymc.numerics.area_residuals import AreaResiduals
 from sae_pymc.results.checks.agreement import Z_95
@@ -116,7 +117,7 @@ def size_warnings(record: Record, has_by_size: bool) -> list[str]:
         return []
     is_rare = areas.bounds[1] == 1 and np.nanmean(areas.direct) < _RARE
     least = _LEAST_BIAS_OF_RARE if is_rare else _LEAST_BIAS
-    term = f"by_size({':'.join(map(str, areas.labels.names))})"
+    term = f"by_size({spelled(areas.labels.names)})"
     trends = [_trend(effects, areas.size, least, _TREND_LEVEL / len(every)) for effects in every]
     if "size()" in record.description.formula.replace(" ", ""):
         trends = []
@@ -213,11 +214,13 @@ def region_warning(record: Record, by: Any, weights: Any) -> str:
             names, table = list(map(str, labels.names)), record.areas.attributes
             lacking = [name for name in names if name not in table]
             first = f"Give the model's tables a column {listing(lacking)}. " if lacking else ""
+            if not lacking and record.likelihood is not None and record.likelihood.per_unit:
+                first = f"See that the sample has {listing(names)} too. "
             return (
                 f"Beyond what the model explains, {effects.found.subject} differs between the "
                 f"groups of {listing(names)}. The model takes their areas as independent, so the "
                 f"groups' intervals are too short, and will cover about {coverage:.0%}. {first}"
-                + effects.found.for_terms.replace("{}", f"(1 | {':'.join(names)})")
+                + effects.found.for_terms.replace("{}", f"(1 | {spelled(names)})")
             )
     return ""
 

@@ -62,12 +62,12 @@ def test_replicates_have_the_heap_and_a_logarithm_takes_it():
         assert share == pytest.approx((tables["data"]["income"] == 0).mean(), abs=0.02)
 
 
-def test_a_probability_is_not_compared_with_a_density():
+def test_a_probability_beside_a_density_warns():
     fits = {
         name: sae.fit(getattr(sae, name)("income ~ x", **with_zeros(), area="area"), draws=50)
         for name in ("poverty_map", "nested_error")
     }
-    with pytest.raises(sae.InputError, match="a probability, and the other a density"):
+    with pytest.warns(sae.FitWarning, match="a probability, and the other a density"):
         sae.compare(fits)
 
 
