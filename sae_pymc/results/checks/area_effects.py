@@ -230,7 +230,7 @@ def _coverage_of_regions(effects: _Effects, region: IntArray, share: Array, leve
     own, count = region[effects.sampled], int(region.max()) + 1
     weight, residual = effects.weight, effects.residual
     information = np.bincount(own, weight, count)
-    groups, seen = np.count_nonzero(information), information > 0
+    groups, seen = int(np.count_nonzero(information)), information > 0
     if groups < 2 or len(own) - groups < _FEWEST_AREAS // 2:
         return 0.95
     between = np.sum(np.bincount(own, weight * residual, count)[seen] ** 2 / information[seen])
