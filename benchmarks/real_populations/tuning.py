@@ -1,7 +1,7 @@
 """The populations on which the warnings' thresholds were chosen. They prove nothing by passing."""
 
 import numpy as np
-from population import UnavailableError, bands, data_file, population, squares
+from population import UnavailableError, bands, data_file, population, r_dataset, squares
 
 import sae_pymc as sae
 
@@ -122,7 +122,39 @@ def forest():
     return population(table, "zeros", ["canopy", "height"], 1080)
 
 
+def chemistry_scores():
+    """A-level points, 0 to 10 in steps of 2, of 31,022 pupils in schools and authorities (1997)."""
+    table = r_dataset("mlmRev", "Chem97")
+    table = table.assign(
+        y=table["score"], area=table["lea"], cluster=table["school"],
+        region=bands(table["lea"], table["lea"]), female=(table["gender"] == "F") * 1,
+    )  # fmt: skip
+    return population(table, "symmetric", ["gcsescore", "female"], 2400, fewest=30)
+
+
+def pharmacy_visits():
+    """Visits of 27,765 people in Vietnam's communes (1997). A cluster shares a household budget."""
+    table = r_dataset("Ecdat", "VietNamI")
+    table = table.assign(
+        y=table["pharvis"], area=table["commune"], cluster=table["lnhhexp"],
+        region=bands(table["commune"], table["commune"]),
+    )  # fmt: skip
+    return population(table, "zeros", ["illness", "age", "insurance"], 2400, fewest=30)
+
+
+def late_flights():
+    """The flights from New York in 2013 that left two hours late, by destination and day."""
+    table = r_dataset("nycflights13", "flights").dropna(subset="dep_delay")
+    east = table["dest"].map(r_dataset("nycflights13", "airports").set_index("faa")["lon"])
+    table = table.assign(
+        y=table["dep_delay"] > 120, area=table["dest"], cluster=100 * table["month"] + table["day"],
+        region=bands(table["dest"], east), summer=table["month"].isin([6, 7]) * 1,
+    )  # fmt: skip
+    return population(table, "trait", ["hour", "summer"], 2400, fewest=30)
+
+
 POPULATIONS = (
     chile_income, chile_poor, school_scores, school_sizes, us_earnings, house_prices,
-    house_basements, house_views, block_incomes, maori_blocks, forest,
+    house_basements, house_views, block_incomes, maori_blocks, forest, chemistry_scores,
+    pharmacy_visits, late_flights,
 )  # fmt: skip

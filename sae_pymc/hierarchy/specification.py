@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -25,6 +25,14 @@ NO_VARIANCE = (
     "With so few sampled areas, the prediction for an unsampled one has no finite variance: its "
     "sd is infinite. Its interval holds."
 )
+
+
+class ActualUnits(NamedTuple):
+    """The variance of one unit in each area, and how a user makes the model allow for it."""
+
+    variance: Array
+    are_counts: bool
+    advice: str
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -127,10 +135,9 @@ class Specification(ABC):
         """For the checks on the areas' sizes and regions. A model in parts has several."""
         return ()
 
-    @property
-    def to_actual_units(self) -> str:
-        """If ``area_mean`` is the chance behind counts: how to get their share instead."""
-        return ""
+    def actual_units(self, estimates: Array) -> ActualUnits | None:
+        """If ``area_mean`` leaves out the chance variation of an area's own units."""
+        return None
 
     def fit_warnings(self, posterior: Samples) -> tuple[str, ...]:
         """What the draws show to be wrong, beyond the checks that all models share."""

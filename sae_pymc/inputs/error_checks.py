@@ -42,7 +42,7 @@ def error_warnings(areas: AreaTable, design: Array, carried: OnModelScale, scale
     rows = np.isfinite(carried.variance) & (carried.variance > 0)
     if rows.sum() < max(_FEWEST_AREAS, design.shape[1] + 4):
         return []
-    units, freedom = (values[rows] for values in _sample_sizes(areas))
+    units, freedom = (values[rows] for values in sample_sizes(areas))
     with np.errstate(all="ignore"):
         fit = quick_fit(design[rows], carried.response[rows], carried.variance[rows])
         if not np.isfinite(fit.regression).all():
@@ -66,7 +66,7 @@ def extreme_units(areas: AreaTable, design: Array) -> list[str]:
     """
     if "direct_se" not in areas.attributes:
         return []
-    freedom = np.minimum(np.nan_to_num(_sample_sizes(areas)[1], nan=_USUAL_FREEDOM), _MOST_FREEDOM)
+    freedom = np.minimum(np.nan_to_num(sample_sizes(areas)[1], nan=_USUAL_FREEDOM), _MOST_FREEDOM)
     with np.errstate(all="ignore"):
         ratio = _floats(areas.attributes["direct_se"]) / areas.direct_se
     rows = np.isfinite(ratio) & (ratio > 1e-6) & (freedom >= 1)
@@ -113,7 +113,7 @@ def _floats(column: pd.Series) -> Array:
     return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
 
 
-def _sample_sizes(areas: AreaTable) -> tuple[Array, Array]:
+def sample_sizes(areas: AreaTable) -> tuple[Array, Array]:
     """Each area's units, and the degrees of freedom that its own standard error would have."""
     table = areas.attributes
     if not set(table.columns) >= DIRECT_COLUMNS:

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import sae_pymc as sae
@@ -47,7 +48,7 @@ def test_a_variance_that_falls_with_size_is_mended_by_its_term(factory):
     units = population(small=2, areas=150)
     sample = units.drop(columns="village").sample(900, random_state=0).assign(w=1)
     first, said, second, later = said_and_mended(factory, sample, units)
-    assert "varies more among small areas" in said
+    assert "smallest quarter will cover" in said
     assert "small areas" not in later
     before, after = (errors(fit, units)[1].sort_index().head(38).mean() for fit in (first, second))
     assert before < 0.85 <= after
@@ -87,3 +88,35 @@ def test_a_sound_model_seldom_hears_of_any(factory):
 def test_large_samples_make_different_regions_harmless():
     units = population(regions=0.5)
     assert not outcome(lambda: model("fay_herriot", in_each_area(units, 60), units), "region")[1]
+
+
+@pytest.mark.parametrize("factory", ["fay_herriot", "robust_fay_herriot"])
+def test_areas_of_few_units_need_no_residual_to_be_heard_of(factory):
+    """The areas are alike, so a small one's mean strays by its own units alone."""
+    rng = np.random.default_rng(0)
+    area = np.repeat(range(200), np.geomspace(15, 1500, 200).astype(int))
+    units = pd.DataFrame({"area": area, "region": 0, "x": rng.normal(size=200)[area]})
+    units["y"] = 10 + units["x"] + rng.normal(size=len(area))
+    sample = units.sample(4000, random_state=0).assign(w=1)
+    first, said, second, _ = said_and_mended(factory, sample, units)
+    assert "so few units" in said
+    before, after = (errors(fit, units)[1].sort_index().head(50).mean() for fit in (first, second))
+    assert before < 0.6
+    assert after > before + 0.15
+
+
+def test_a_regression_carried_far_on_few_cases_names_the_covariate_to_leave_out():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"area": range(60), "n": np.repeat([25, 0], 30), "x": rng.normal(size=60)})
+    table["wild"] = rng.normal(size=60) * np.repeat([1, 4], 30)
+    table["y"] = rng.binomial(table["n"], 0.03)
+
+    def fitted(covariates):
+        made = sae.binomial(f"y ~ {covariates}", table, area="area", trials="n")
+        fit, said = outcome(lambda: made, draws=250)
+        return fit.estimates()["estimate"].mean() / (table["y"].sum() / table["n"].sum()), said
+
+    (before, said), (after, later) = fitted("x + wild"), fitted("x")
+    assert "leave 'wild' out first" in said
+    assert not later
+    assert abs(after - 1) < (before - 1) / 2

@@ -193,6 +193,10 @@ class Terms:
         return {":".join(term.call.over): term.graph.pairs for term in spatial}
 
     @property
+    def has_by_size(self) -> bool:
+        return any(isinstance(term, BySizeTerm) for term in self.each)
+
+    @property
     def values_per_draw(self) -> int:
         return sum(term.structure.to_levels.shape[1] for term in self.each)
 

@@ -14,7 +14,7 @@ from sae_pymc.hierarchy.benchmark import Benchmark, BenchmarkLike, resolve_bench
 from sae_pymc.hierarchy.description import Description
 from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.hierarchy.families import ModelFamily
-from sae_pymc.hierarchy.specification import Specification
+from sae_pymc.hierarchy.specification import ActualUnits, Specification
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import Columns
 from sae_pymc.inputs.frames import to_pandas
@@ -192,10 +192,11 @@ class CountRegression(Specification):
     def fit_warnings(self, posterior: Samples) -> tuple[str, ...]:
         return tuple(checks.overdispersion(self.family, self.data, posterior))
 
-    @property
-    def to_actual_units(self) -> str:
-        is_possible = self.data.targets.size is None and self.data.observations.withheld is None
-        return "give finite=True" if is_possible else ""
+    def actual_units(self, estimates: Array) -> ActualUnits | None:
+        if self.data.targets.size is not None or self.data.observations.withheld is not None:
+            return None
+        advice = f"For the {self.family.outcome} among the actual units, give finite=True."
+        return ActualUnits(self.family.arrays.variance(estimates), True, advice)
 
     def describe(self) -> Description:
         data, family = self.data, self.family

@@ -9,9 +9,10 @@ import numpy as np
 from sae_pymc._runtime.threads import map_blocks
 from sae_pymc._types import Array, Mask, Samples
 from sae_pymc.errors import InputError
-from sae_pymc.hierarchy.specification import Specification
+from sae_pymc.hierarchy.specification import ActualUnits, Specification
 from sae_pymc.inputs.area_level import AreaLevelData
-from sae_pymc.inputs.error_checks import log_shortfall
+from sae_pymc.inputs.error_checks import log_shortfall, sample_sizes
+from sae_pymc.inputs.random_terms import spelled
 from sae_pymc.numerics.area_residuals import TAKES_TERMS, AreaResiduals, few_draws, relative_gain
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.gaussian.independent_areas import GaussianAreas
@@ -148,12 +149,24 @@ class AreaLevel(Specification):
 
     def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
         data, estimates = self.data, few_draws(posterior)["area_mean"].mean(axis=0)
-        with np.errstate(divide="ignore"):
-            slope = 1 / TRANSFORMS[data.transform].slope(estimates)
-        gain = relative_gain(slope, estimates, self.areas.direct)
+        gain = relative_gain(self._slope(estimates), estimates, self.areas.direct)
         noise = np.where(data.sampled, data.sampling_variance, np.nan)
         subject = f"'{data.formula.response}'"
         return (AreaResiduals(self.residuals(posterior), noise, gain, subject, self.for_terms),)
+
+    def _slope(self, estimates: Array) -> Array:
+        """That of the inverse transform."""
+        with np.errstate(divide="ignore"):
+            return 1 / TRANSFORMS[self.data.transform].slope(estimates)
+
+    def actual_units(self, estimates: Array) -> ActualUnits | None:
+        units, terms = sample_sizes(self.areas)[0], self.random_terms
+        known = self.data.sampled & ~self.data.exact & (units > 0)
+        if not known.any() or (terms is not None and terms.has_by_size):
+            return None
+        variance = np.median(self.data.sampling_variance[known] * units[known])
+        advice = self.for_terms.replace("{}", f"by_size({spelled(self.areas.labels.names)})")
+        return ActualUnits(variance * self._slope(estimates) ** 2, False, advice)
 
     def residuals(self, posterior: Samples) -> Array:
         """The estimates less all of the model but each area's own effect."""

@@ -13,7 +13,7 @@ from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.hierarchy import priors
 from sae_pymc.hierarchy.benchmark import Benchmark, BenchmarkLike, resolve_benchmark
 from sae_pymc.hierarchy.description import Description
-from sae_pymc.hierarchy.specification import Specification
+from sae_pymc.hierarchy.specification import ActualUnits, Specification
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.regions import regions_of
 from sae_pymc.models.proportions.figures import check_proper, overall_shares
@@ -136,9 +136,9 @@ class Proportions(Specification):
             return {}
         return {"population_proportion": posterior["population_proportion"].mean(axis=0)}
 
-    @property
-    def to_actual_units(self) -> str:
-        return "use sae.binomial with finite=True"
+    def actual_units(self, estimates: Array) -> ActualUnits:
+        advice = "For the share among the actual units, use sae.binomial with finite=True."
+        return ActualUnits(estimates * (1 - estimates), True, advice)
 
     def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
         """Each category's share against the overall one. Two categories say the same."""

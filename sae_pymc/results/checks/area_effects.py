@@ -16,10 +16,9 @@ from sae_pymc.errors import listing
 from sae_pymc.inputs.random_terms import spelled
 from sae_pymc.inputs.regions import regions_of
 from sae_pymc.numerics.area_residuals import AreaResiduals
-from sae_pymc.results.checks.agreement import Z_95
+from sae_pymc.results.checks.small_areas import FEWEST_AREAS, coverage, smallest_quarter
 from sae_pymc.results.record import Record
 
-_FEWEST_AREAS = 15
 # A residual counts as no further out than this, so that one area does not decide a test.
 _MOST_SCORE = 3.0
 _TREND_LEVEL, _SPREAD_LEVEL, _REGION_LEVEL = 0.02, 0.025, 0.05
@@ -83,7 +82,7 @@ class _Effects:
 
     @property
     def can_be_tested(self) -> bool:
-        return self.sampled.sum() >= _FEWEST_AREAS and np.ptp(self.found.residual[self.sampled]) > 0
+        return self.sampled.sum() >= FEWEST_AREAS and np.ptp(self.found.residual[self.sampled]) > 0
 
 
 def _effects_of(record: Record) -> list[_Effects]:
@@ -104,13 +103,7 @@ def _p_value(effects: _Effects, explained: float, freedom: int) -> float:
     return float(special.fdtrc(freedom, len(effects.weight) - 1 - freedom, ratio))
 
 
-def _coverage(claimed: Array, actual: Array) -> float:
-    """That of 95% intervals, on average, from the variances that they claim and have."""
-    ratio = np.divide(claimed, actual, out=np.ones(len(actual)), where=actual > 0)
-    return float(np.mean(2 * special.ndtr(Z_95 * np.sqrt(ratio)) - 1))
-
-
-def size_warnings(record: Record, has_by_size: bool) -> list[str]:
+def size_warnings(record: Record, skip_variance: bool) -> list[str]:
     """A trend with the areas' population sizes, and a variance that falls with them."""
     areas, every = record.areas, _effects_of(record)
     if areas.size is None or not (areas.size > 0).all() or np.ptp(np.log(areas.size)) < 0.1:
@@ -124,13 +117,9 @@ def size_warnings(record: Record, has_by_size: bool) -> list[str]:
     spreads = [
         _spread(effects, areas.size, term, _SPREAD_LEVEL / len(every))
         for effects in every
-        if not has_by_size
+        if not skip_variance
     ]
     return [text for found in (trends, spreads) if (text := next(filter(None, found), ""))]
-
-
-def _smallest_quarter(size: Array) -> Mask:
-    return size <= np.quantile(size, 0.25)
 
 
 def _trend(effects: _Effects, size: Array, least_bias: float, level: float) -> str:
@@ -145,7 +134,7 @@ def _trend(effects: _Effects, size: Array, least_bias: float, level: float) -> s
         return ""
     shift = -slope * logs * effects.shrinkage
     bias = float(np.mean(found.gain * shift))
-    small, sign = _smallest_quarter(size), np.sign(np.nan_to_num(np.mean(found.gain), nan=1))
+    small, sign = smallest_quarter(size), np.sign(np.nan_to_num(np.mean(found.gain), nan=1))
     in_sds = shift[small].mean() / np.sqrt(effects.variance * effects.shrinkage[small].mean())
     if abs(bias) > least_bias:
         harm = f"the average area too {'high' if bias > 0 else 'low'} by about {abs(bias):.0%}"
@@ -174,17 +163,17 @@ def _spread(effects: _Effects, size: Array, term: str, level: float) -> str:
         return ""
     # The extremes may not decide the test, but they are what the intervals miss.
     _, total, share = _best_variances(effects.centred[some] ** 2, noise, own, effects.variance)
-    small = _smallest_quarter(size)
+    small = smallest_quarter(size)
     actual = total * (1 - share + share * relative[small])
     shrinkage = effects.shrinkage[small]
     claimed = effects.variance * shrinkage
-    coverage = _coverage(claimed, claimed + shrinkage**2 * (actual - effects.variance))
-    if coverage >= _LEAST_COVERAGE_OF_SMALL:
+    covered = coverage(claimed, claimed + shrinkage**2 * (actual - effects.variance))
+    if covered >= _LEAST_COVERAGE_OF_SMALL:
         return ""
     return (
         f"Beyond what the covariates explain, {effects.found.subject} varies more among small "
         "areas than among large ones, and the model gives all one variance. The intervals of the "
-        f"smallest quarter will cover about {coverage:.0%}. "
+        f"smallest quarter will cover about {covered:.0%}. "
         + effects.found.for_terms.replace("{}", term)
     )
 
@@ -209,8 +198,8 @@ def region_warning(record: Record, by: Any, weights: Any) -> str:
     """
     every, (region, labels, share) = _effects_of(record), regions_of(record.areas, by, weights)
     for effects in every:
-        coverage = _coverage_of_regions(effects, region, share, _REGION_LEVEL / len(every))
-        if coverage < _LEAST_COVERAGE_OF_REGIONS:
+        covered = _coverage_of_regions(effects, region, share, _REGION_LEVEL / len(every))
+        if covered < _LEAST_COVERAGE_OF_REGIONS:
             names, table = list(map(str, labels.names)), record.areas.attributes
             lacking = [name for name in names if name not in table]
             first = f"Give the model's tables a column {listing(lacking)}. " if lacking else ""
@@ -219,7 +208,7 @@ def region_warning(record: Record, by: Any, weights: Any) -> str:
             return (
                 f"Beyond what the model explains, {effects.found.subject} differs between the "
                 f"groups of {listing(names)}. The model takes their areas as independent, so the "
-                f"groups' intervals are too short, and will cover about {coverage:.0%}. {first}"
+                f"groups' intervals are too short, and will cover about {covered:.0%}. {first}"
                 + effects.found.for_terms.replace("{}", f"(1 | {spelled(names)})")
             )
     return ""
@@ -231,7 +220,7 @@ def _coverage_of_regions(effects: _Effects, region: IntArray, share: Array, leve
     weight, residual = effects.weight, effects.residual
     information = np.bincount(own, weight, count)
     groups, seen = int(np.count_nonzero(information)), information > 0
-    if groups < 2 or len(own) - groups < _FEWEST_AREAS // 2:
+    if groups < 2 or len(own) - groups < FEWEST_AREAS // 2:
         return 0.95
     between = np.sum(np.bincount(own, weight * residual, count)[seen] ** 2 / information[seen])
     if _p_value(effects, between, groups - 1) >= level:
@@ -241,4 +230,4 @@ def _coverage_of_regions(effects: _Effects, region: IntArray, share: Array, leve
     borrowed = np.bincount(region, share * effects.shrinkage)
     claimed = effects.variance * np.bincount(region, share**2 * effects.shrinkage)
     claimed += borrowed**2 / total
-    return _coverage(claimed, claimed + variance * borrowed**2 * (1 - 1 / groups))
+    return coverage(claimed, claimed + variance * borrowed**2 * (1 - 1 / groups))

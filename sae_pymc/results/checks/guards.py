@@ -9,9 +9,9 @@ from sae_pymc.inputs.panels import stated_correlation
 from sae_pymc.inputs.totals import total_warnings
 from sae_pymc.results.checks.area_effects import size_warnings
 from sae_pymc.results.checks.finding import Finding
-from sae_pymc.results.checks.no_cases import areas_without_cases
 from sae_pymc.results.checks.ranges import outside_range
-from sae_pymc.results.checks.survey import survey_warnings
+from sae_pymc.results.checks.small_areas import actual_units, unsettled_level
+from sae_pymc.results.checks.survey import some_draws, survey_warnings
 from sae_pymc.results.checks.tails import long_tails
 from sae_pymc.results.record import Record
 
@@ -21,29 +21,35 @@ def guarded(record: Record, specification: Specification) -> Record:
     doubts = [*total_warnings(specification.areas), *_returning_clusters(record)]
     # Without a likelihood the user has changed the model, and may have mended any of this.
     if record.likelihood is not None:
-        samples, benchmark, terms = (
-            record.samples,
-            specification.constraint,
-            specification.random_terms,
-        )
-        direct, se = specification.survey_estimates(samples)
-        residuals = tuple(each.saved() for each in specification.area_residuals(samples))
-        record = replace(record, area_residuals=residuals)
-        if record.likelihood is not None and record.likelihood.per_unit:
-            adjusted = np.where(np.isnan(direct), record.areas.direct, direct)
-            record = replace(record, areas=replace(record.areas, adjusted_direct=adjusted))
-        has_by_size = terms is not None and any(x.call.kind == "by_size" for x in terms.each)
-        doubts += [*specification.fit_warnings(samples), *size_warnings(record, has_by_size)]
-        if advice := specification.to_actual_units:
-            doubts += areas_without_cases(record, advice)
-        # A figure from outside may well differ from the survey, and `fit` has a check for that.
-        if benchmark is None or benchmark.from_sample:
-            doubts += survey_warnings(record, direct, se)
+        record, found_in_fit = _of_the_fit(record, specification, record.likelihood.per_unit)
+        doubts += found_in_fit
     found = [long_tails(record), *(Finding(text, True) for text in doubts), outside_range(record)]
     warnings = [text for text, serious in found if serious]
     notes = [text for text, serious in found if text and not serious]
     description = replace(record.description, notes=(*record.description.notes, *notes))
     return replace(record, description=description, warnings=(*record.warnings, *warnings))
+
+
+def _of_the_fit(
+    record: Record, specification: Specification, per_unit: bool
+) -> tuple[Record, list[str]]:
+    """The record with what later checks need of the model, and the warnings."""
+    samples, benchmark, terms = record.samples, specification.constraint, specification.random_terms
+    direct, se = specification.survey_estimates(samples)
+    residuals = tuple(each.saved() for each in specification.area_residuals(samples))
+    adjusted = np.where(np.isnan(direct), record.areas.direct, direct) if per_unit else None
+    areas = replace(record.areas, adjusted_direct=adjusted)
+    record = replace(record, areas=areas, area_residuals=residuals)
+
+    units = specification.actual_units(some_draws(record).mean(axis=0))
+    by_chance = [] if units is None else actual_units(record, units)
+    varies_by_size = bool(by_chance) or (terms is not None and terms.has_by_size)
+    found = [*specification.fit_warnings(samples), *by_chance, *unsettled_level(record)]
+    found += size_warnings(record, varies_by_size)
+    # A figure from outside may well differ from the survey, and `fit` has a check for that.
+    if benchmark is None or benchmark.from_sample:
+        found += survey_warnings(record, direct, se)
+    return record, found
 
 
 def _returning_clusters(record: Record) -> list[str]:
