@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,7 +15,7 @@ from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.hierarchy.precision import double_precision
 from sae_pymc.hierarchy.sameness import Parts, parts_of, same_structure
 from sae_pymc.inputs.areas import AreaTable
-from sae_pymc.numerics.area_residuals import AreaResiduals
+from sae_pymc.numerics.area_residuals import ActualUnits, AreaResiduals
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.free_variables import FreeVariables
 from sae_pymc.numerics.likelihood import Likelihood
@@ -25,14 +25,6 @@ NO_VARIANCE = (
     "With so few sampled areas, the prediction for an unsampled one has no finite variance: its "
     "sd is infinite. Its interval holds."
 )
-
-
-class ActualUnits(NamedTuple):
-    """The variance of one unit in each area, and how a user makes the model allow for it."""
-
-    variance: Array
-    are_counts: bool
-    advice: str
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,7 +1,8 @@
-"""What each area's own sample says of its effect. The checks on sizes and regions rest on it."""
+"""What a model tells the checks on area size and regions: above all, each area's residual."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +48,14 @@ class AreaResiduals:
 
     def saved(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+class ActualUnits(NamedTuple):
+    """The variance of one unit in each area, and how a user makes the model allow for it."""
+
+    variance: Array
+    are_counts: bool
+    advice: str
 
 
 def relative_gain(slope: Array | float, estimates: Array, observed: Array) -> Array:

@@ -33,7 +33,7 @@ def test_unnamed_clusters_are_found_and_naming_them_mends_the_intervals(factory,
 
 def test_the_papers_models_point_to_one_that_takes_their_advice(villages):
     assert "give them to sae.direct" in outcome(lambda: model("measurement_error", *villages))[1]
-    units = population(clusters=0.3, regions=0.8)
+    units = population(clusters=0.8, regions=0.5)
     made = model("nested_error", in_villages(units, 2), units, clusters="village")
     assert (
         "sae.mixed_model, and add (1 | area) + (1 | region)" in outcome(lambda: made, "region")[1]

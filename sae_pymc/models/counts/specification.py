@@ -14,7 +14,7 @@ from sae_pymc.hierarchy.benchmark import Benchmark, BenchmarkLike, resolve_bench
 from sae_pymc.hierarchy.description import Description
 from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.hierarchy.families import ModelFamily
-from sae_pymc.hierarchy.specification import ActualUnits, Specification
+from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import Columns
 from sae_pymc.inputs.frames import to_pandas
@@ -29,7 +29,7 @@ from sae_pymc.models.counts.likelihood import (
 from sae_pymc.models.counts.observations import withheld_range
 from sae_pymc.models.counts.posterior import area_means
 from sae_pymc.models.counts.survey_check import survey_estimates
-from sae_pymc.numerics.area_residuals import AreaResiduals, few_draws, relative_gain
+from sae_pymc.numerics.area_residuals import ActualUnits, AreaResiduals, few_draws, relative_gain
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.run import Route
 

@@ -9,11 +9,17 @@ import numpy as np
 from sae_pymc._runtime.threads import map_blocks
 from sae_pymc._types import Array, Mask, Samples
 from sae_pymc.errors import InputError
-from sae_pymc.hierarchy.specification import ActualUnits, Specification
+from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.area_level import AreaLevelData
 from sae_pymc.inputs.error_checks import log_shortfall, sample_sizes
 from sae_pymc.inputs.random_terms import spelled
-from sae_pymc.numerics.area_residuals import TAKES_TERMS, AreaResiduals, few_draws, relative_gain
+from sae_pymc.numerics.area_residuals import (
+    TAKES_TERMS,
+    ActualUnits,
+    AreaResiduals,
+    few_draws,
+    relative_gain,
+)
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.gaussian.independent_areas import GaussianAreas
 from sae_pymc.numerics.gaussian.whitening import Basis

@@ -13,7 +13,7 @@ from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.hierarchy import priors
 from sae_pymc.hierarchy.benchmark import Benchmark, BenchmarkLike, resolve_benchmark
 from sae_pymc.hierarchy.description import Description
-from sae_pymc.hierarchy.specification import ActualUnits, Specification
+from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.regions import regions_of
 from sae_pymc.models.proportions.figures import check_proper, overall_shares
@@ -23,7 +23,7 @@ from sae_pymc.models.proportions.posterior import (
     DirichletPosterior,
     population_shares,
 )
-from sae_pymc.numerics.area_residuals import AreaResiduals
+from sae_pymc.numerics.area_residuals import ActualUnits, AreaResiduals
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.run import Draws, Route, Run
 

@@ -5,7 +5,7 @@ from scipy import special
 
 from sae_pymc._types import Array, Mask
 from sae_pymc.errors import rounded
-from sae_pymc.hierarchy.specification import ActualUnits
+from sae_pymc.numerics.area_residuals import ActualUnits
 from sae_pymc.results.checks.agreement import Z_95
 from sae_pymc.results.checks.survey import some_draws
 from sae_pymc.results.record import Record
