@@ -24,6 +24,7 @@ _PHRASES = {
     ),
     r"\b(by|weights)=(?:'([^']*)')?": lambda found: _option(f"benchmark-{found[1]}", found[2]),
     r"\bfinite=True": "--finite",
+    r"\bindicators=\['mean'\]": "--indicators mean",
     r"\bsampling_correlation=\{'([^']*)': \[([^\]]*)\]\}": (
         lambda found: _option("sampling_correlation", f"{found[1]}={found[2].replace(' ', '')}")
     ),

@@ -87,7 +87,7 @@ def refuse_edges(direct: Array, rows: Mask, scale: str, labels: pd.Index) -> Non
         return
     advice = (
         "An amount of 0 has no logarithm. Fit without the transform, or fit the units' own amounts "
-        "with sae.poverty_map."
+        "with sae.poverty_map and indicators=['mean']."
     )
     if np.nanmax(direct) <= 1:
         advice = (

@@ -45,7 +45,7 @@ def overdispersion(family: ModelFamily, data: CountData, posterior: Samples) -> 
     advice = "Number the sample's rows in a column 'row', and add (1 | row) to the formula."
     is_amount = np.any(count % 1) or squares.mean() > _DISPERSION_OF_AMOUNTS
     if is_amount and not family.counts_units and np.all(exposure == 1):
-        advice = "For an amount, use sae.poverty_map, with a row for each unit of the population."
+        advice = "For an amount, use sae.poverty_map with indicators=['mean'], and a census."
     return [
         f"'{data.response}' varies {squares.mean():,.0f} times as much as {family.title} counts "
         f"do, in variance, so the intervals are far too short. {advice}"

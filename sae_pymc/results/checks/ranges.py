@@ -68,11 +68,11 @@ def _remedy(record: Record, values: Array) -> str:
             return "Use sae.fay_herriot with transform='log', and smooth the errors on that scale."
         return (
             "A logarithm cannot take the estimates of 0. Fit the units' own amounts with "
-            "sae.poverty_map, or counts of events with sae.poisson."
+            "sae.poverty_map and indicators=['mean'], or counts of events with sae.poisson."
         )
     if _are_counts(values):
         return "For counts, use sae.poisson."
-    return "Use sae.poverty_map, with a row for each unit of the population."
+    return "Use sae.poverty_map with indicators=['mean'], and a census of the units."
 
 
 def _upper_bound(values: Array) -> float:
