@@ -53,7 +53,9 @@ def outside_range(record: Record) -> Finding:
     else:
         plain, remedy = "are never negative", _remedy(record, values)
     worst = areas.labels[flagged]
-    also = f", and so do {estimates:,} estimates" if estimates else ""
+    also = {0: "", 1: ", and so does 1 estimate"}.get(
+        int(estimates), f", and so do {estimates:,} estimates"
+    )
     text = (
         f"The data {plain}, but {len(flagged):,} of {len(outside):,} intervals leave that range, "
         f"as far as {rounded(furthest)}{also}: {listing(worst, 3)}. {remedy}"
