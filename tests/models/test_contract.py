@@ -16,16 +16,25 @@ from tests.agreement import assert_fits_agree, assert_same_distribution
 from tests.models.cases import all_cases
 
 CASES = {case.name: case for case in all_cases()}
+# Each is benchmarked by the same code as a plainer case, and pm.sample checks its own hierarchy.
+VARIANTS = (
+    "binomial_finite", "fay_herriot_space_time", "mixed_spatial", "spatial_weighted",
+    "nested_weighted", "poverty_map_terms", "poverty_map_weighted", "poverty_map_two_parts",
+    "robust_student_t", "robust_spike_slab",
+)  # fmt: skip
 COLUMNS = ["n", "direct", "direct_se", "estimate", "sd", "cv", "lower", "upper", "reliability"]
 
 pytestmark = pytest.mark.filterwarnings("error::sae_pymc.FitWarning")
 
 
-def each_case(hierarchy_only=False):
+def each_case(hierarchy_only=False, exhaustive=()):
+    def marked(name):
+        # A group keeps a case's tests, and so its cached fits, on one worker.
+        more = [pytest.mark.exhaustive] if name in exhaustive else []
+        return pytest.param(name, marks=[pytest.mark.xdist_group(name), *more])
+
     names = [name for name, case in CASES.items() if case.hierarchy or not hierarchy_only]
-    # A group keeps a case's tests, and so its cached fits, on one worker.
-    marked = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
-    return pytest.mark.parametrize("name", marked)
+    return pytest.mark.parametrize("name", [marked(name) for name in names])
 
 
 @cache
@@ -203,7 +212,7 @@ def test_a_changed_model_never_takes_a_fast_route(name):
 
 
 @pytest.mark.slow
-@each_case(hierarchy_only=True)
+@each_case(hierarchy_only=True, exhaustive=VARIANTS)
 def test_nuts_on_the_benchmarked_hierarchy_agrees_with_the_fast_route(name):
     warnings.simplefilter("ignore")  # low ESS widens the allowance below instead
     fit = sae.fit(CASES[name].model(benchmark=benchmark(name)), method="nuts", seed=5)

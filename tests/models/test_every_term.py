@@ -36,6 +36,7 @@ TERMS = {
     "ar1(t, by=g)": "ar1(year, by=area)",
 }
 TAKE_TERMS = ["fay_herriot", "mixed_model", "binomial", "poisson", "poverty_map"]
+NORMAL_AND_COUNTS = ["fay_herriot", "binomial"]
 TAKE_NONE = ["nested_error", "measurement_error", "robust_fay_herriot"]
 AREAS = pd.DataFrame(
     {"area": list("abcdefgh"), "state": list("NNNNSSSS"), "district": [1, 2, 3, 4] * 2}
@@ -137,7 +138,13 @@ def test_the_manual_has_the_same_table():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sae_pymc.FitWarning")
-@pytest.mark.parametrize("factory", TAKE_TERMS)
+@pytest.mark.parametrize(
+    "factory",
+    [
+        name if name in NORMAL_AND_COUNTS else pytest.param(name, marks=pytest.mark.exhaustive)
+        for name in TAKE_TERMS
+    ],
+)
 def test_nuts_agrees_on_a_curve_and_on_copies(factory):
     """The priors keep the variances from zero, where NUTS would be no judge."""
     terms = (
@@ -150,7 +157,7 @@ def test_nuts_agrees_on_a_curve_and_on_copies(factory):
     assert_fits_agree(sae.fit(built, seed=1), sae.fit(built, method="nuts", seed=2))
 
 
-@pytest.mark.parametrize("factory", ["fay_herriot", "binomial"])
+@pytest.mark.parametrize("factory", NORMAL_AND_COUNTS)
 def test_walks_that_leave_their_groups_no_level_warn_and_the_advice_works(factory):
     def said(terms):
         with warnings.catch_warnings(record=True) as seen:
