@@ -10,6 +10,7 @@ from sae_pymc.hierarchy.specification import origin_of
 from sae_pymc.inputs import population_source
 from sae_pymc.models.poverty_map import census as census_module
 from sae_pymc.models.poverty_map import shortcut
+from sae_pymc.models.poverty_map.census_draws import CensusDraws
 from sae_pymc.models.poverty_map.indicators import AVERAGES
 from sae_pymc.numerics.run import Run
 from tests.models.poverty_map.cases import country
@@ -55,7 +56,7 @@ def shortcuts_taken(specification, drawn):
     """How many areas take the shortcut."""
     own = specification.simulator
     route = shortcut.Shortcut(
-        own.census, own.back, own.indicators, own.score_range, own._draws(drawn)
+        own.census, own.back, own.indicators, own.score_range, CensusDraws(drawn, own.effects)
     )
     drawn_shape = (len(drawn["coefficients"]), *specification.areas.direct.shape)
     return route.fill(np.empty(drawn_shape), route.candidates(), lambda done: None).sum()
