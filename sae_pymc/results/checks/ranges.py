@@ -53,9 +53,8 @@ def outside_range(record: Record) -> Finding:
     else:
         plain, remedy = "are never negative", _remedy(record, values)
     worst = areas.labels[flagged]
-    also = {0: "", 1: ", and so does 1 estimate"}.get(
-        int(estimates), f", and so do {estimates:,} estimates"
-    )
+    so_do = "does 1 estimate" if estimates == 1 else f"do {estimates:,} estimates"
+    also = f", and so {so_do}" if estimates else ""
     text = (
         f"The data {plain}, but {len(flagged):,} of {len(outside):,} intervals leave that range, "
         f"as far as {rounded(furthest)}{also}: {listing(worst, 3)}. {remedy}"
