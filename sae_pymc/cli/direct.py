@@ -14,7 +14,7 @@ from sae_pymc.cli.messages import note
 from sae_pymc.cli.output import check_writable
 from sae_pymc.cli.reading_options import Reading
 from sae_pymc.cli.tables import File, column_list, kinds_of, open_files
-from sae_pymc.errors import InputError, collected_warnings, listing
+from sae_pymc.errors import InputError, collected_warnings, listing, rounded
 from sae_pymc.files.cells import is_marker
 from sae_pymc.files.codes import Shared, codebook, doubt_about, plain
 from sae_pymc.files.origin import ORIGINS, origin_of
@@ -34,7 +34,7 @@ _IN_DASHES = {
     r"make a column .* == (.*)\)\.where\(.*": r"name the value to count, as in --equals \1.",
     r"\blonely_cluster='(\w+)'": r"--lonely-cluster \1",
     r"\b(incomplete|statistic|clusters)='(\w+)'": r"--\1 \2",
-    r"\b(where|denominator)=(?=[ .])": r"--\1",
+    r"\b(where|denominator|area)=(?=[ .])": r"--\1",
 }
 
 
@@ -57,7 +57,7 @@ def run_direct(
         for names in (question.area, design.strata, design.clusters, design.fpc)
     )
     conditions = _conditions(question.where or [], survey)
-    labels, numbers = [*area, *strata, *clusters], [design.weights, *fpc]
+    labels, numbers = [*area, *strata, *clusters], [design.weights, *fpc, question.members]
     answers = [question.y, *filter(None, [question.denominator])]
     unasked = [*dict(conditions), *([] if clusters else survey.likely_clusters)]
     frame = survey.read(kinds_of(either=unasked) | kinds_of(labels, answers, numbers))
@@ -75,7 +75,7 @@ def run_direct(
         table = direct(
             frame,
             y,
-            area=area,
+            area=area or None,
             weights=design.weights,
             strata=strata,
             clusters=clusters,
@@ -86,6 +86,7 @@ def run_direct(
             statistic=question.statistic,
             denominator=question.denominator,
             lonely_cluster=design.lonely_cluster,
+            members=question.members,
         )
     notes = table.attrs.get("notes", [])
     for text in notes:
@@ -93,7 +94,11 @@ def run_direct(
     for text in (text for text in warned if text not in notes):
         warnings.warn(_respelled(text), stacklevel=1)
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_estimates(table.set_index(area), out)
+    write_estimates(table.set_index(area or "n"), out)
+    if not area:
+        estimate, se = (rounded(table[name].item(), 4) for name in ("direct", "direct_se"))
+        print(f"Wrote the whole survey's estimate, {estimate} with standard error {se}, to {out}")
+        return
     print(f"Wrote {len(table):,} areas, {(table['n'] > 0).sum():,} of them sampled, to {out}")
     if zeros := (table["direct_se"] == 0).sum():
         note(

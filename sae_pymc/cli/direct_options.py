@@ -13,8 +13,15 @@ _Repeated = list[str] | None
 class Question:
     y: Annotated[str, column("What to average.", ESTIMATE)]
     area: Annotated[
-        list[str], column("The area's code or name, or several as in county,year.", ESTIMATE)
-    ]
+        _Repeated,
+        column(
+            "The area's code or name, or several as in county,year. Without it, the whole survey.",
+            ESTIMATE,
+        ),
+    ] = None
+    members: Annotated[
+        str | None, column("Household sizes, to count people and not households.", ESTIMATE)
+    ] = None
     equals: Annotated[
         str | None,
         option("Estimate the share of units with this code or label in --y.", "VALUE", ESTIMATE),

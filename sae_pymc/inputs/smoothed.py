@@ -13,6 +13,8 @@ from sae_pymc.numerics.scales import TRANSFORMS
 SMOOTHED = "smoothed_se"
 ON_SCALE = {scale: f"smoothed_{scale}_se" for scale in TRANSFORMS if scale != "identity"}
 DIRECT_COLUMNS = {"direct_se", "effective_n", "n_clusters"}
+ESTIMATED_SIZE = "estimated_size"
+"""The column in which `direct` gives the sum of an area's weights."""
 
 
 def smoothing_scale(frame: pd.DataFrame, se: str | None) -> str | None:

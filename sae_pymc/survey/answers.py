@@ -20,12 +20,16 @@ _MOST_CATEGORIES = 10
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """``used`` marks rows of the frame, and the arrays hold those rows only."""
+    """``used`` marks rows of the frame, and the arrays hold those rows only.
+
+    ``weight`` is the survey's times ``members``, the number of people that a row stands for.
+    """
 
     used: Mask
     weight: Array
     y: Array
     denominator: Array | None
+    members: Array
     notes: list[str]
 
 
@@ -35,6 +39,7 @@ def read_answers(
     *,
     denominator: str | None,
     weights: str | None,
+    members: str | None,
     where: str | None,
     incomplete: str,
     calibrated: bool,
@@ -81,6 +86,15 @@ def read_answers(
     for name in [y] if denominator is None else [y, denominator]:
         columns.append(_measurements(frame, name, used, notes))
         used = answered(columns[-1], name)
+    people = np.ones(len(frame))
+    if members is not None:
+        people = _measurements(frame, members, used, notes)
+        used = answered(people, members)
+        problem = f"Column '{members}' of the data is negative"
+        frames.refuse((people < 0) & used, problem, origin_of(frame, members))
+        if (empty := used & (people == 0)).any():
+            notes.append(f"{empty.sum():,} row(s) without members stay in the design only.")
+        used = used & ~empty
     if not used.any():
         raise InputError(f"No row is left to estimate from. {' '.join(notes)}")
     about, rows = f"Column '{weights}' of the data", origin_of(frame, weights)
@@ -90,7 +104,7 @@ def read_answers(
         advice = "If calibration made it so, calibrate within bounds or by raking."
         frames.refuse((weight < 0) & used, f"{about} is negative", rows, advice)
     divisor = None if denominator is None else columns[1][used]
-    return Answers(used, weight[used], columns[0][used], divisor, notes)
+    return Answers(used, (weight * people)[used], columns[0][used], divisor, people[used], notes)
 
 
 def membership(frame: pd.DataFrame, name: str) -> Array:

@@ -20,20 +20,22 @@ from sae_pymc.inputs.domains import (
     unique_domains,
 )
 from sae_pymc.inputs.labels import is_blank, refuse_twins
+from sae_pymc.inputs.smoothed import ESTIMATED_SIZE
 from sae_pymc.inputs.unnamed_clusters import suspects
 from sae_pymc.survey import svy_samples
-from sae_pymc.survey.answers import read_answers
+from sae_pymc.survey.answers import Answers, read_answers
 from sae_pymc.survey.design import LONELY_RULES, Stage, cross, names_in, read_stages
 from sae_pymc.survey.variance import Survey
 
 _ZERO_WITHOUT_SAMPLE = ["n", "n_clusters", "effective_n", "effective_successes"]
+_WHOLE = "the whole survey"
 
 
 def direct(
     data: Table,
     y: str,
     *,
-    area: Columns,
+    area: Columns | None,
     weights: str | None = None,
     strata: Columns | None = None,
     clusters: Columns | None = None,
@@ -44,6 +46,7 @@ def direct(
     statistic: Literal["mean", "total"] = "mean",
     denominator: str | None = None,
     lonely_cluster: Literal["refuse", "certainty", "adjust", "average"] = "refuse",
+    members: str | None = None,
 ) -> pd.DataFrame:
     """Estimate each area's mean, total or ratio from its own sample, under the survey's design.
 
@@ -58,8 +61,9 @@ def direct(
         replicate weights or calibration.
     y : str
         The column to average. For a proportion it holds 0 and 1, or False and True.
-    area : str or list of str
-        The column of areas, or several such as ``["county", "year"]``.
+    area : str, list of str or None
+        The column of areas, or several such as ``["county", "year"]``. None gives one row, for
+        the whole survey.
     weights : str
         The column of survey weights; required with a frame. A unit of weight zero stays in the
         design but in no estimate.
@@ -91,6 +95,9 @@ def direct(
         For a stratum with one sampled cluster, as R's ``survey.lonely.psu``: it adds no variance
         ("certainty"), the square of its cluster's linearized total ("adjust"), or the average
         variance of the area's other strata ("average").
+    members : str, optional
+        The column of household sizes, to count people from a file of households. Each member has
+        the household's weight and its value of `y`. ``n`` still counts the households.
 
     Returns
     -------
@@ -98,8 +105,10 @@ def direct(
         A row per area: the area, ``n``, ``direct``, ``direct_se``, ``n_clusters`` (equal to ``n``
         without clusters), ``effective_n``, and for a proportion ``effective_successes``. An
         area without sample has counts of zero, and NaN in ``direct`` and ``direct_se``.
-        ``attrs["notes"]`` counts the rows that were left out. If the clusters return over a
-        column of time in `area`, the column ``sampling_correlation`` says how the errors correlate.
+        ``estimated_size`` is the sum of the area's weights, times any `members` and
+        `denominator`; a table of totals lacks it. ``attrs["notes"]``
+        counts the rows that were left out. If the clusters return over a column of time in `area`,
+        the column ``sampling_correlation`` says how the errors correlate.
 
     Warns
     -----
@@ -149,13 +158,18 @@ def direct(
             "Name the column of survey weights with weights=. If all units had the same chance "
             'of selection, pass data.assign(weight=1) and weights="weight".'
         )
-    frame, names = frames.to_pandas(data), domain_columns(area)
+    frame, names = frames.to_pandas(data), domain_columns(_WHOLE if area is None else area)
+    if area is None:
+        if population is not None:
+            raise InputError("The whole survey is one row. Leave out population=, or name area=.")
+        frame = frame.assign(**{_WHOLE: _WHOLE})
     frames.require_columns(frame.columns, names, "data")
     answers = read_answers(
         frame,
         y,
         denominator=denominator,
         weights=weights,
+        members=members,
         where=where,
         incomplete=incomplete,
         calibrated=sample is not None,
@@ -180,12 +194,12 @@ def direct(
                 used_rows, names, survey.cluster, survey.share * survey.residual
             )
         else:
-            design = [*names, y, *names_in(strata, "strata"), *filter(None, [denominator])]
+            design = [*names, y, *names_in(strata, "strata"), *filter(None, [denominator, members])]
             _warn_of_clusters(used_rows, survey, stages[0], design)
     else:
         cluster, alone = svy_samples.first_stage(sample, frame)
         survey = Survey(answers.y, divisor, answers.weight, survey_area, cluster[used])
-        se, effective_n = _of_svy_sample(sample, frame, used, survey, alone[used], labels)
+        se, effective_n = _of_svy_sample(sample, frame, answers, survey, alone[used], labels)
     if (undefined := np.isnan(survey.estimate)).any():
         place = frames.where(undefined, labels)
         warn(f"Column '{denominator}' sums to zero in {place}, so there is no ratio.")
@@ -204,7 +218,11 @@ def direct(
     table = _joined(pd.DataFrame(columns, index=sampled), rest, names)
     if panel is not None and panels.COLUMN not in table:
         table[panels.COLUMN] = panels.as_text(*panel)
-    if population is None:
+    if divisor is not None and ESTIMATED_SIZE not in table:
+        table[ESTIMATED_SIZE] = np.bincount(codes, answers.weight * divisor, len(table))
+    if area is None:
+        table = table.drop(columns=names)
+    elif population is None:
         table = table.sort_values(names, key=_sortable, ignore_index=True)
     table.attrs = _value_labels_of_areas(frame, rest, names)
     if answers.notes:
@@ -286,17 +304,22 @@ def _taylor(
 
 
 def _of_svy_sample(
-    sample: Any, frame: pd.DataFrame, used: Mask, survey: Survey, alone: Mask, labels: pd.Index
+    sample: Any,
+    frame: pd.DataFrame,
+    answers: Answers,
+    survey: Survey,
+    alone: Mask,
+    labels: pd.Index,
 ) -> tuple[Array, Array]:
     """The standard errors and effective sizes. ``alone`` marks units of one-cluster strata."""
     one_cluster, calibrated = survey.n_clusters == 1, svy_samples.is_calibrated(sample)
     empty = np.zeros(len(labels), dtype=int)
     if sample.rep_wgts is None:
-        se = svy_samples.taylor_standard_error(sample, used, survey)
+        se = svy_samples.taylor_standard_error(sample, answers, survey)
         if not calibrated:  # the sample's own rule may find a variance inside such a cluster
             one_cluster &= np.bincount(survey.area, alone) == 0
     else:
-        found = svy_samples.replication(sample, frame, used, survey)
+        found = svy_samples.replication(sample, frame, answers, survey)
         se, empty, one_cluster = found.se, found.empty, one_cluster | found.one_cluster
     # Calibration shifts the weights inside a cluster, which gives a tiny variance that measures
     # nothing. An uncalibrated total does vary, with the chance that the cluster is in the sample.
@@ -317,7 +340,7 @@ def _of_svy_sample(
     if survey.denominator is None:
         of_means = replace(survey, denominator=np.ones(len(survey.y)))
         mean_se = np.where(
-            one_cluster, 0, svy_samples.replication(sample, frame, used, of_means).se
+            one_cluster, 0, svy_samples.replication(sample, frame, answers, of_means).se
         )
     return se, np.maximum(survey.effective_n / of_means.remaining_design_effect(mean_se), 1)
 

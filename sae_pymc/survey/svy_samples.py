@@ -10,6 +10,7 @@ from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.errors import InputError
 from sae_pymc.files.origin import Origin
 from sae_pymc.inputs import frames
+from sae_pymc.survey.answers import Answers
 from sae_pymc.survey.design import combinations, cross, names_in
 from sae_pymc.survey.replicates import Replication, replicate
 from sae_pymc.survey.variance import Survey
@@ -40,29 +41,31 @@ def first_stage(sample: Any, frame: pd.DataFrame) -> tuple[IntArray, Mask]:
     return cluster, np.bincount(cluster_stratum)[stratum] == 1
 
 
-def replication(sample: Any, frame: pd.DataFrame, used: Mask, survey: Survey) -> Replication:
+def replication(sample: Any, frame: pd.DataFrame, answers: Answers, survey: Survey) -> Replication:
     """A row that is left out of the estimate is left out of every replicate too."""
     names = sample.rep_wgts.columns_from_data(list(frame.columns))
+    used = answers.used
     rows = Origin("the sample", np.flatnonzero(used) + 1)
-    weights = (frames.numbers(frame.loc[used, [name]], name, rows) for name in names)
+    weights = (frames.numbers(frame.loc[used, [x]], x, rows) * answers.members for x in names)
     return replicate(survey, weights, np.array(sample.rep_wgts.coefficients(), dtype=float))
 
 
-def taylor_standard_error(sample: Any, used: Mask, survey: Survey) -> Array:
+def taylor_standard_error(sample: Any, answers: Answers, survey: Survey) -> Array:
     """Ask `svy`, which allows for calibration. The rows left out make a domain of their own."""
     import polars
 
     def column(name: str, values: Array, filler: float) -> Any:
-        whole = np.full(len(used), filler, dtype=values.dtype)
-        whole[used] = values
+        whole = np.full(len(answers.used), filler, dtype=values.dtype)
+        whole[answers.used] = values
         return polars.Series(f"sae_pymc_{name}", whole)
 
-    added = [column("area", survey.area, -1), column("y", survey.y, 0)]
+    added = [column("area", survey.area, -1), column("y", survey.y * answers.members, 0)]
     statistic = "total"
     if survey.denominator is not None:
-        statistic = "mean" if (survey.denominator == 1).all() else "ratio"
-    if survey.denominator is not None and statistic == "ratio":
-        added.append(column("denominator", survey.denominator, 1))
+        denominator = survey.denominator * answers.members
+        statistic = "mean" if (denominator == 1).all() else "ratio"
+        if statistic == "ratio":
+            added.append(column("denominator", denominator, 1))
     by, *variables = (series.name for series in added)
     try:
         estimation = sample.clone(data=sample.data.with_columns(added)).estimation
