@@ -20,10 +20,9 @@ from sae_pymc.errors import (
 from sae_pymc.hierarchy.precision import double_precision
 from sae_pymc.hierarchy.specification import Origin, Specification, origin_of
 from sae_pymc.numerics.run import Draws, Route, Run
+from sae_pymc.results.checks.figures import benchmark_warnings
 from sae_pymc.results.fit import Fit, from_record
 from sae_pymc.results.packaging import draws_of, package
-
-_IMPLAUSIBLE_SCORE = 4.0
 
 
 def fit(
@@ -60,7 +59,7 @@ def fit(
     Warns
     -----
     FitWarning
-        On sampler trouble, or a benchmark that the model finds implausible.
+        On sampler trouble, or a benchmark that is implausible or erases an area's uncertainty.
 
     Examples
     --------
@@ -76,13 +75,14 @@ def fit(
         changed = origin.changed(model)
         method, route = _choose(origin, changed, method)
         _check_memory(origin.specification, draws * chains, method)
-        found = [] if changed else _implausible(origin.specification, checking)
         if route is None:
             result = _nuts(model, Run(draws, chains, sampling), progress)
         else:
             with progress_bar("Sampling", progress) as report:
                 result = route(Run(draws, chains, sampling, report))
-        result.warnings[:0] = found
+        if not changed:
+            means = result.variables["area_mean"]
+            result.warnings[:0] = benchmark_warnings(origin.specification, means, checking)
         record = package(model, result, chains, method, seed)
     for message in record.warnings:
         warn(message)
@@ -115,33 +115,6 @@ def _check_memory(specification: Specification, draws: int, method: str) -> None
             f"{needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB are free. Lower draws × chains "
             f"to {int(draws * available / needed):,} or less, or fit the regions one by one."
         )
-
-
-def _implausible(specification: Specification, rng: np.random.Generator) -> list[str]:
-    """Warn of a figure far out in the model's own predictive distribution."""
-    constraint = specification.constraint
-    if constraint is None or constraint.from_sample:
-        return []
-    try:
-        means = specification.unbenchmarked_draws(rng)
-    except InputError:  # only the benchmark makes this posterior proper
-        return []
-    predicted = constraint.mean(np.moveaxis(means, 1, -1)).reshape(len(means), -1, constraint.count)
-    figure = constraint.figure.reshape(constraint.count, -1).T
-    low, centre, high = np.quantile(predicted, [0.05, 0.5, 0.95], axis=0)
-    spread = np.hypot(np.where(figure > centre, high - centre, centre - low) / 1.645, constraint.se)
-    score = np.abs(figure - centre) / (spread + 1e-9 * np.abs(figure) + 1e-300)
-    if score.max() <= _IMPLAUSIBLE_SCORE:
-        return []
-    worst = np.unravel_index(score.argmax(), score.shape)
-    far = np.array(constraint.labels)[(score > _IMPLAUSIBLE_SCORE).any(0)]
-    at_worst = ", at worst" if len(far) > 1 else ""
-    return [
-        f"The benchmark is far from what the model expects for {listing(far)}: "
-        f"{figure[worst]:.4g} against {centre[worst]:.4g}, or {score[worst]:.0f} standard "
-        f"deviations{at_worst}. Check that it is a mean in the unit of the "
-        "data, not a total or a percentage. If it is, the model fits poorly there."
-    ]
 
 
 def _nuts(model: pm.Model, run: Run, progress: bool) -> Draws:

@@ -36,8 +36,9 @@ def _with_free_variables(record: Record) -> Record:
     if likelihood is None or likelihood.kind not in format_1.KINDS or record.free_variables:
         return record
     dims = {str(name): tuple(map(str, v.dims[2:])) for name, v in record.posterior.items()}
+    plain = record.unbenchmarked
     free, free_dims = format_1.free_variables(
-        likelihood, record.areas, dims, bool(record.benchmark), record.description.notes
+        likelihood, record.areas, dims, bool(plain.benchmark), plain.description.notes
     )
     missing = {name: own for name, own in free_dims.items() if name not in dims}
     if not missing:

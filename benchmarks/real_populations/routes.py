@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from held_out import POPULATIONS as UNSEEN
+
 import sae_pymc as sae
 
 WHOLE = ["log(size())", "(1 | region)", "by_size(area)"]
@@ -19,7 +21,8 @@ class Route:
     """``model(sample, population, clusters)`` calls a factory.
 
     It is tried on populations of these ``kinds``, or on those in ``only``, under these ``designs``.
-    ``target`` is what its table estimates.
+    ``target`` is what its table estimates. ``benchmark`` says where the survey's own regional
+    figures go, if anywhere: to the "factory", or to the fit "afterwards".
     """
 
     name: str
@@ -28,10 +31,16 @@ class Route:
     designs: tuple[str, ...] = ("simple", "clustered", "informative")
     only: tuple[str, ...] = ()
     target: str = "mean"
+    benchmark: str = ""
 
 
 def _formula(response, covariates, whole):
     return f"{response} ~ {' + '.join([*covariates, *(WHOLE if whole else [])])}"
+
+
+def regional_figures(sample):
+    table = sae.direct(sample[["y", "region", "weight"]], "y", area="region", weights="weight")
+    return sae.Benchmark(table, by="region")
 
 
 def _direct(sample, population, clusters):
@@ -96,6 +105,8 @@ _TRAIT, _ANY, _UNEVEN = ("trait",), (*AMOUNTS, "trait"), ("skewed", "zeros")
 _CHILE = {"only": ("chile_income",), "designs": ("simple",)}
 _INCOMES = {"only": ("chile_income", "us_earnings"), "designs": ("simple",)}
 _CLUSTERED, _INFORMATIVE = {"designs": ("clustered",)}, {"designs": ("informative",)}
+_BENCHMARKED = ("chile_poor", "chile_income", "house_prices", *(x.__name__ for x in UNSEEN))
+_OWN_FIGURES = {"only": _BENCHMARKED, "designs": ("simple", "clustered")}
 
 ROUTES = [
     Route("fay_herriot, whole", partial(_area_level, whole=True), _ANY),
@@ -121,6 +132,12 @@ ROUTES = [
         "robust_fay_herriot",
         partial(_area_level, factory=sae.robust_fay_herriot, transform=None),
         **_INCOMES,
+    ),
+    Route("fay_herriot, benchmark=", _area_level, benchmark="factory", **_OWN_FIGURES),
+    Route("fay_herriot, benchmarked", _area_level, benchmark="afterwards", **_OWN_FIGURES),
+    Route(
+        "whole, benchmarked", partial(_area_level, whole=True), benchmark="afterwards",
+        **_OWN_FIGURES,
     ),
     Route("nested_error, variance_by", partial(_nested, variance_by="area"), **_CHILE),
     Route("poverty_map, log_shift", partial(_poverty_map, transform="log_shift"), **_CHILE),

@@ -19,7 +19,7 @@ import pandas as pd
 import tuning
 from designs import DESIGNS
 from population import UnavailableError
-from routes import ROUTES
+from routes import ROUTES, regional_figures
 
 import sae_pymc as sae
 from sae_pymc.studies.calibration import built_in
@@ -31,11 +31,12 @@ _DRAWS = 250
 _COVERED = ("areas", "sampled", "unsampled", "smallest", "regions")
 
 
-def _fitted(make, seed, regions=True):
+def _fitted(make, seed, regions=True, figures=None):
     """The fit, its regions, and every warning on the way but those about the chains' length."""
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         fit = sae.fit(make(), draws=_DRAWS, seed=seed, progress=False)
+        fit = fit if figures is None else fit.benchmarked(figures)
         table = fit.aggregate("region") if regions else None
     said = {str(each.message) for each in seen if issubclass(each.category, sae.FitWarning)}
     return fit, table, sorted(text for text in said if "Take more draws" not in text)
@@ -53,8 +54,12 @@ def scores(name, route, design, seed):
     sample = sample.drop(columns="low")
     sample.attrs["design"], clusters = design, "cluster" if design == "clustered" else None
     try:
+        given = {"benchmark": regional_figures(sample)} if route.benchmark == "factory" else {}
         fit, regions, said = _fitted(
-            lambda: route.model(sample, population, clusters), seed, route.target != "gini"
+            lambda: route.model(sample, population, clusters, **given),
+            seed,
+            route.target != "gini",
+            sae.Benchmark("sample", by="region") if route.benchmark == "afterwards" else None,
         )
     except sae.InputError as refusal:
         return {"warnings": [f"Refused: {refusal}"]}

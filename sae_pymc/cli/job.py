@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import sae_pymc as sae
+from sae_pymc.cli.benchmarks import benchmark_paths, levels_in, parse_benchmark
 from sae_pymc.cli.options import Job, Spatial
 from sae_pymc.cli.output import check_output, chosen_change, write_results
 from sae_pymc.cli.tables import Covariates, File, Kinds, column_list, kinds_of, open_files
-from sae_pymc.cli.values import benchmark_path, parse_benchmark, parse_prior
+from sae_pymc.cli.values import parse_prior
 from sae_pymc.cli.where import narrowed_files
 from sae_pymc.errors import InputError, listing
 from sae_pymc.files.outlines import holds_shapes
@@ -21,6 +22,8 @@ from sae_pymc.inputs import panels
 from sae_pymc.inputs.domains import Columns
 from sae_pymc.inputs.formulas import parse_formula
 from sae_pymc.inputs.random_terms import split_terms
+from sae_pymc.inputs.smoothed import ESTIMATED_SIZE
+from sae_pymc.results.benchmarking.levels import levels_of
 from sae_pymc.results.fit import from_record
 
 
@@ -43,8 +46,8 @@ class FormulaColumns:
 class OpenJob:
     """A command's files, opened after every check that needs no data.
 
-    ``files`` are by role: "data", and perhaps "population", "covariates" and "benchmark".
-    ``area`` and ``benchmark_by`` are lists of columns.
+    ``files`` are by role: "data", and perhaps "population", "covariates" and those of the
+    benchmark's ``levels``. ``area`` is a list of columns.
     """
 
     def __init__(
@@ -56,13 +59,13 @@ class OpenJob:
         if self.spatial.neighbours is None and self.spatial.neighbours_on is not None:
             raise InputError("--neighbours-on names a part of the file --neighbours, so give that.")
         paths = {"data": job.data, "population": population, "covariates": job.covariates}
-        paths["benchmark"] = benchmark_path(job.benchmarking)
+        paths |= benchmark_paths(job.benchmarking)
         check_output(job.output, [*paths.values(), self.spatial.neighbours])
         self.files: dict[str, File] = narrowed_files(open_files(job.reading, **paths), job.where)
         self.area = column_list(job.area, self.files["data"])
         for name in self.area:
             self.files["data"].require(name)
-        self.benchmark_by = column_list(job.benchmarking.benchmark_by or (), *self.files.values())
+        self.levels = levels_in(job.benchmarking, self.files)
         self.covariates = Covariates(self.files.get("covariates"), self.area)
 
     def formula_columns(self, formula: str) -> FormulaColumns:
@@ -97,10 +100,11 @@ class OpenJob:
         self, labels: Iterable[Any] = (), either: Iterable[str] = (), numbers: Iterable[Any] = ()
     ) -> Kinds:
         """The columns to read from the file that lists all areas: these, and the job's own."""
-        job = self.job
+        job, regions = self.job, [name for level in self.levels for name in level.by]
+        has_surveyed = "population" not in self.files and ESTIMATED_SIZE in self.files["data"]
         return kinds_of(
-            [*self.area, *self.benchmark_by, *labels, *(job.output.columns or ())],
-            either,
+            [*self.area, *regions, *labels, *(job.output.columns or ())],
+            [*either, *([ESTIMATED_SIZE] if has_surveyed else [])],
             [*numbers, job.size, job.benchmarking.benchmark_weights],
         )
 
@@ -117,15 +121,18 @@ class OpenJob:
     ) -> None:
         """Call the factory with ``given`` and the job's own arguments, fit, and write results.
 
-        With ``benchmark_key``, the factory's benchmark is a mapping from that name.
+        With ``benchmark_key``, each benchmark is a mapping from that name.
         """
         job = self.job
         self.covariates.note_if_unused()
-        benchmark = parse_benchmark(
-            job.benchmarking, self.benchmark_by, self.files.get("benchmark"), given.get("counts")
-        )
+        levels = [
+            parse_benchmark(job.benchmarking, x, self.files.get(x.role), given.get("counts"))
+            for x in self.levels
+        ]
         if benchmark_key is not None:
-            benchmark = {benchmark_key: benchmark}
+            levels = [{benchmark_key: level} for level in levels]
+        afterwards = job.benchmarking.benchmarked
+        benchmark = levels[0] if levels and not afterwards else None
         prior = parse_prior(job.prior)
         self.files.clear()  # they hold whole text files in memory
         self.covariates.file = None
@@ -136,17 +143,20 @@ class OpenJob:
             on = self._neighbours_on(given.get("formula", ""))
             given["neighbours"] = sae.neighbours(self.spatial.neighbours, on=on)
         model = getattr(sae, factory)(**given)
-        chosen_change(job.output, origin_of(model).specification.areas)  # before the long part
+        # These fail, if at all, before the long part.
+        areas = origin_of(model).specification.areas
+        chosen_change(job.output, areas)
+        if afterwards:
+            levels_of(levels, areas)
+        if job.where:
+            notes = [f"Only the rows with {listing(job.where)} are used.", *notes]
         with warnings.catch_warnings():
             if sys.stdout.isatty():  # where the printed fit will show them
                 warnings.simplefilter("ignore", sae.FitWarning)
-            fit = sae.fit(model, **asdict(job.sampling))
-        if job.where:
-            notes = [f"Only the rows with {listing(job.where)} are used.", *notes]
-        if notes:
-            record = fit._record
+            record = sae.fit(model, **asdict(job.sampling))._record
             described = replace(record.description, notes=(*notes, *record.description.notes))
             fit = from_record(replace(record, description=described))
+            fit = fit.benchmarked(levels) if afterwards else fit
         print(fit, end="\n\n")
         output = job.output
         if output.shapes is None and self._neighbours_are_a_map(given.get("formula", "")):

@@ -17,6 +17,9 @@ _KEYWORDS = (
 )
 _PHRASES = {
     r" If the label is 'NA'.*": "",
+    r"Fit without benchmark=, and give .*? to fit\.benchmarked\(\)": "Add --benchmarked",
+    r"Fit without it, and use fit\.benchmarked\('sample'\)": "Add --benchmarked",
+    r"fit\.benchmarked\('sample'\)": "--benchmark sample --benchmarked",
     r"sae\.smooth_variances": "--zero-variance smooth",
     r"make a column of True and False, such as .* == ": "name the value to count, as in --equals ",
     r"sae\.(\w*(?:herriot|error|model|nomial|poisson|_map))\b": lambda found: found[1].replace(

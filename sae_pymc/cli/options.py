@@ -22,23 +22,38 @@ _BENCHMARK = "Benchmark"
 @dataclass(frozen=True)
 class Benchmarking:
     benchmark: Annotated[
-        str | None,
+        _Repeated,
         option(
             "What the weighted mean of the areas must be: 'sample', a number, pairs such as "
-            "'north=0.12,south=0.15', or a file with a row per region.",
+            "'north=0.12,south=0.15', or a file with a row per region. With --benchmarked, repeat "
+            "it for several levels.",
             "VALUE",
             _BENCHMARK,
         ),
     ] = None
+    benchmarked: Annotated[
+        bool,
+        typer.Option(
+            "--benchmarked",
+            help="The figures are the survey's own: meet them after fitting, and keep their "
+            "uncertainty. Without this they are taken as known, as from a register.",
+            rich_help_panel=_BENCHMARK,
+        ),
+    ] = False
     benchmark_by: Annotated[
         _Repeated,
-        option("Each area's region; or several, as in region,year.", "COLUMNS", _BENCHMARK),
+        option(
+            "Each area's region; or several, as in region,year. With several levels, once for "
+            "each that has regions, in their order.",
+            "COLUMNS",
+            _BENCHMARK,
+        ),
     ] = None
     benchmark_weights: Annotated[
         str | None, column("Each area's weight; by default its size, else its trials.", _BENCHMARK)
     ] = None
     benchmark_column: Annotated[
-        str | None, column("The figures, if the benchmark's file has a choice.", _BENCHMARK)
+        _Repeated, column("The figures, if the benchmark's file has a choice.", _BENCHMARK)
     ] = None
     benchmark_se: Annotated[
         str | None,
@@ -49,7 +64,7 @@ class Benchmarking:
         option("For counts, the trials that the figure is worth; as the se.", "SIZE", _BENCHMARK),
     ] = None
     benchmark_scale: Annotated[
-        Literal["mean", "total"] | None,
+        _Repeated,
         option("Whether the figure is a 'mean' (the default) or a 'total'.", "SCALE", _BENCHMARK),
     ] = None
 

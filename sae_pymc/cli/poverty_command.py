@@ -55,7 +55,7 @@ def poverty_map(*, model: PovertyMap, spatial: Spatial, job: Job) -> None:
 
     if job.size is not None:
         raise InputError("A census has a row per household. Name their sizes with --members.")
-    if model.benchmark_indicator is not None and job.benchmarking.benchmark is None:
+    if model.benchmark_indicator is not None and not job.benchmarking.benchmark:
         raise InputError("--benchmark-indicator needs --benchmark, the figure to meet.")
     opened = OpenJob(job, model.population, spatial)
     survey, census = opened.files["data"], opened.files["population"]

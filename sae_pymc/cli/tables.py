@@ -55,15 +55,19 @@ def column_list(values: Iterable[str], *files: "File") -> list[str]:
 
 
 def open_files(reading: Reading, **paths: Path | None) -> dict[str, "File"]:
-    """Open the files that were given, by role: data, population, covariates or benchmark."""
-    given: dict[str, dict[str, list[str]]] = {role: {} for role, path in paths.items() if path}
+    """Open the files that were given, by role: data, population, covariates or benchmark.
+
+    Files of one role are told apart by a second word, and share their reading options.
+    """
+    roles = {key: key.split()[0] for key, path in paths.items() if path}
+    given: dict[str, dict[str, list[str]]] = {role: {} for role in roles.values()}
     for name, values in asdict(reading).items():
         for value in values or ():
             role, value = found.groups() if (found := _PREFIX.fullmatch(value)) else ("data", value)
             if role not in given:
                 raise InputError(f"{_spell(role, name, value)} applies to no file of this command.")
             given[role].setdefault(name, []).append(value)
-    return {role: File(path, role, given[role]) for role, path in paths.items() if path}
+    return {key: File(path, roles[key], given[roles[key]]) for key, path in paths.items() if path}
 
 
 def _spell(role: str, name: str, value: object) -> str:

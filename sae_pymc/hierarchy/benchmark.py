@@ -1,7 +1,8 @@
 """`Benchmark`, and its translation into a `Constraint` on one table of areas."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -12,7 +13,8 @@ from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.errors import InputError, check_choice, listing
 from sae_pymc.hierarchy.sample_figure import sample_figure
 from sae_pymc.inputs.areas import AreaTable
-from sae_pymc.inputs.domains import Columns, flat_labels, match_domains
+from sae_pymc.inputs.domains import Columns, flat_labels, match_domains, unique_domains
+from sae_pymc.inputs.frames import numbers, require_columns
 from sae_pymc.inputs.regions import regions_of, weights_of
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.regions import Regions
@@ -22,21 +24,24 @@ from sae_pymc.numerics.regions import Regions
 class Benchmark:
     """A figure that the weighted mean of the area means must meet, overall or by region.
 
-    Every draw meets an exact figure. The posterior is conditioned on it, parameters included; on
-    a transformed or link scale each draw is adjusted to it instead, and the fit says so.
+    Give the survey's own figures to `Fit.benchmarked`, which keeps their uncertainty. Give an
+    outside figure, as from a register, to a factory's ``benchmark``: every draw then meets an
+    exact one. The posterior is conditioned on it, parameters included; on a transformed or link
+    scale each draw is adjusted to it instead, and the fit says so.
 
     Parameters
     ----------
-    value : "sample", float or mapping
-        The figure. ``"sample"`` is the survey's own estimate, the weighted mean of the direct
-        ones, which uses the data twice. With ``by``, a mapping or Series from each region to its
-        figure. In `dirichlet_multinomial` a figure is a mapping from category to share.
+    value : "sample", float, mapping or DataFrame
+        The figure. ``"sample"`` is the survey's own estimate, a weighted mean of the direct
+        ones. With ``by``, a mapping or Series from each region to its figure. A table from
+        `direct` serves for either. In `dirichlet_multinomial` a figure is a mapping from category
+        to share.
     weights : str, optional
         A column of the area table. The default is the population size, else the trials.
     by : str or list of str, optional
         The column of the area table that holds each area's region. With several, such as region
-        and year, the keys of ``value`` are tuples. Domains of several columns need ``by``, and
-        their regions that have no figure are left free.
+        and year, the keys of ``value`` are tuples. With domains of several columns, regions that
+        have no figure are left free.
     se : float or mapping, optional
         The standard error of an outside figure, or one for each region.
     prior_size : float or mapping, optional
@@ -105,28 +110,46 @@ def resolve_benchmark(
         return None
     if not isinstance(benchmark, Benchmark):
         benchmark = Benchmark(benchmark)
-    several = areas.labels.nlevels > 1
-    if several and benchmark.by is None:
+    if areas.labels.nlevels > 1:
+        require_regions(benchmark, areas, areas.labels.names[-1])
+    own = partial(sample_figure, areas, pooled=pooled, proportions=proportions)
+    return constraint_of(benchmark, areas, own, proportions, known)
+
+
+def require_regions(benchmark: Benchmark, areas: AreaTable, column: str) -> None:
+    """Refuse one figure for all the values of a domain column, such as all years."""
+    if benchmark.by is None:
         raise InputError(
             f"The domains have the columns {listing(areas.labels.names)}, and one figure for all "
             f"of them is seldom meant. Say what each figure covers, as in "
-            f"Benchmark(figures, by='{areas.labels.names[-1]}')."
+            f"Benchmark(figures, by='{column}')."
         )
+
+
+def constraint_of(
+    benchmark: Benchmark,
+    areas: AreaTable,
+    own_figure: Callable[[Regions, pd.Index], tuple[Array, Array | None, str]],
+    proportions: bool = False,
+    known: Mask | None = None,
+) -> Constraint:
+    """The benchmark as arrays. ``own_figure`` says what "sample" is, as `sample_figure` does."""
+    several = areas.labels.nlevels > 1
     region, labels, weights = regions_of(areas, benchmark.by, benchmark.weights)
     divisor = _divisor(benchmark, areas, region)
     share, source = None, ""
     if from_sample := isinstance(benchmark.value, str):
-        regions = Regions(region, weights)
-        figure, share, source = sample_figure(areas, regions, labels, pooled, proportions)
+        figure, share, source = own_figure(Regions(region, weights), labels)
     else:
         figure = _given_figures(benchmark, areas, labels, divisor, gaps=several)
 
     has_figure = ~np.isnan(figure.reshape(len(labels), -1)[:, 0])
     if not has_figure.any():
         raise InputError("The benchmark has no figure for any region.")
-    _check_range(figure[has_figure], labels[has_figure], areas, benchmark.scale)
+    _check_range(figure[has_figure], labels[has_figure], areas, benchmark)
+    region_weight = np.bincount(region, weights_of(areas, benchmark.weights))[has_figure]
     se, prior_size = _uncertainty(benchmark, labels, has_figure, figure, divisor, proportions)
-    text = _in_words(benchmark, areas, figure[has_figure], se, divisor[has_figure], source)
+    text = _in_words(benchmark, areas, labels, figure[has_figure], se, divisor[has_figure], source)
     left_free = None
     if not has_figure.all():
         text += f" Left free, having no figure: {listing(labels[~has_figure])}."
@@ -138,7 +161,7 @@ def resolve_benchmark(
     names = tuple(map(str, flat_labels(labels[has_figure])))
     constraint = Constraint(
         region, weights, figure[has_figure], se, prior_size, from_sample, names, text, share,
-        left_free,
+        left_free, () if benchmark.by is None else tuple(labels.names), region_weight,
     )  # fmt: skip
     if known is not None and known.any():
         _check_attainable(constraint, areas, known)
@@ -161,7 +184,10 @@ def _given_figures(
     benchmark: Benchmark, areas: AreaTable, labels: pd.Index, divisor: Array, gaps: bool
 ) -> Array:
     """The user's figures as means. With ``gaps``, NaN for a region that has none."""
-    entries = _by_region(benchmark.value, benchmark.by, labels, "figure", gaps)
+    value = benchmark.value
+    if isinstance(value, pd.DataFrame):
+        value = _of_direct_table(value, [] if benchmark.by is None else list(labels.names))
+    entries = _by_region(value, benchmark.by, labels, "figure", gaps)
     figure = np.full((len(labels), *areas.direct.shape[1:]), np.nan)
     for position, entry in enumerate(entries):
         if not (gaps and pd.api.types.is_scalar(entry) and pd.isna(entry)):
@@ -169,13 +195,29 @@ def _given_figures(
     return figure
 
 
-def _check_range(figure: Array, labels: pd.Index, areas: AreaTable, scale: str) -> None:
+def _of_direct_table(table: pd.DataFrame, by: list[str]) -> Any:
+    """The figures in a table from `direct`."""
+    if by and list(table.index.names) == by:
+        table = table.reset_index()
+    require_columns(table.columns, [*by, "direct"], "table of figures")
+    if not by and len(table) != 1:
+        raise InputError(
+            f"The table of figures has {len(table):,} rows. Name its column of regions with by=."
+        )
+    labels = unique_domains(table, by, "table of figures") if by else None
+    figures = numbers(table, "direct", labels, "table of figures", allow_missing=True)
+    return pd.Series(figures, labels) if by else figures[0]
+
+
+def _check_range(figure: Array, labels: pd.Index, areas: AreaTable, benchmark: Benchmark) -> None:
     low, high = areas.bounds
     outside = ~((figure > low) & (figure < high)).reshape(len(labels), -1).all(1)
     if not outside.any():
         return
     advice = ""
-    if scale == "total":
+    if isinstance(benchmark.value, str):
+        advice = " That is the sample's own estimate. Benchmark to larger regions, or not at all."
+    elif benchmark.scale == "total":
         advice = " That is the total over the population size."
     elif high == 1 and figure.max() > 1:
         advice = " Give a proportion, not a percentage; or a count with scale='total'."
@@ -293,13 +335,19 @@ def _check_attainable(constraint: Constraint, areas: AreaTable, known: Mask) -> 
 
 
 def _in_words(
-    benchmark: Benchmark, areas: AreaTable, figure: Array, se: Array, divisor: Array, source: str
+    benchmark: Benchmark,
+    areas: AreaTable,
+    labels: pd.Index,
+    figure: Array,
+    se: Array,
+    divisor: Array,
+    source: str,
 ) -> str:
     """``source`` says how the sample's own figure was found, and is empty for any other."""
     weights = benchmark.weights or ("population size" if areas.size is not None else "trials")
     subject = f"the {benchmark.scale} of the areas, weighted by {weights},"
     if benchmark.by is not None:
-        columns = benchmark.by if isinstance(benchmark.by, str) else ", ".join(benchmark.by)
+        columns = ", ".join(map(str, labels.names))
         value = f"the sample's own estimate ({source})" if source else "a given figure"
         uncertain = " with its uncertainty" if se.any() else ""
         return f"In each of {len(figure)} regions ({columns}), {subject} is {value}{uncertain}."

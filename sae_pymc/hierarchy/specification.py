@@ -70,6 +70,11 @@ class Specification(ABC):
         return self.constraint is not None
 
     @property
+    def constraints(self) -> dict[int | None, Constraint]:
+        """The benchmark, if any: under None, or under the position of each indicator with one."""
+        return {} if self.constraint is None else {None: self.constraint}
+
+    @property
     def random_terms(self) -> Terms | None:
         """Those of the formula, in a model that takes them."""
         return None
@@ -161,7 +166,7 @@ class Specification(ABC):
         )
 
     def unbenchmarked_draws(self, rng: np.random.Generator) -> Array:
-        """A few draws of ``area_mean`` without the benchmark, to see if its figure is plausible."""
+        """A few draws of ``area_mean`` without the benchmark, for the checks on its figures."""
         plain = replace(self, constraint=None)
         routes = plain.routes() or replace(plain, prior=None).routes()
         return next(iter(routes.values()))(Run(200, 1, rng)).variables["area_mean"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from sae_pymc._types import Array, Mask
+from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.numerics.regions import Regions
 
 
@@ -34,6 +34,10 @@ class Constraint(Regions):
         region's figure. None is its share of the sampled units.
     left_free
         The areas whose region has no figure. They stand in region 0 with a weight of 0.
+    by
+        The columns that name the regions.
+    region_weight
+        The sum of each region's weights before they were scaled, such as its population.
     """
 
     figure: Array
@@ -44,6 +48,14 @@ class Constraint(Regions):
     text: str = ""
     sample_share: Array | None = None
     left_free: Mask | None = None
+    by: tuple[str, ...] = ()
+    region_weight: Array | None = None
+
+    @property
+    def first_areas(self) -> IntArray:
+        """An area of each region, other than one that is left free."""
+        counted = np.flatnonzero(self.weights > 0)
+        return counted[np.unique(self.region[counted], return_index=True)[1]]
 
     def sample_contrast(self, count: Array, size: Array) -> tuple[Array, Array]:
         """What each sampled unit of an area, and each other one, contributes to its region's φ.
@@ -100,12 +112,15 @@ class Constraint(Regions):
     def adjust(self, draws: Array, bounds: tuple[float, float], fixed: Mask) -> Array:
         """Move each draw to the figures without leaving ``bounds``, where conditioning cannot.
 
-        Positive values are scaled by one ratio per region, and proportions shifted by one
-        amount on the logit scale. The ``fixed`` areas stay as they are.
+        Positive values are scaled by one ratio per region, proportions shifted by one amount on
+        the logit scale, and values of any sign by one amount. The ``fixed`` areas stay as they are.
         """
         fixed = self.unmoved(fixed)
         movable = self.mean(~fixed) > 0
         target = np.where(movable, self.figure - self.mean(draws * fixed), 0)
+        if np.isinf(bounds[0]):
+            gap = (target - self.mean(draws * ~fixed)) / np.where(movable, self.mean(~fixed), 1)
+            return draws + ~fixed * self.by_area(gap)
         if np.isinf(bounds[1]):
             ratio = target / np.where(movable, self.mean(draws * ~fixed), 1)
             return np.where(fixed, draws, draws * self.by_area(np.where(movable, ratio, 1)))

@@ -1,7 +1,5 @@
 """Differences between two years, or two groups, from the joint draws."""
 
-from html import escape
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -14,22 +12,10 @@ from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.regions import weights_of
 from sae_pymc.numerics.regions import Regions
 from sae_pymc.results.estimates import check_summary, on_scale, region_sums, summarise
+from sae_pymc.results.notes import fixed_by_benchmark, fixed_note, not_counted, noted
 from sae_pymc.results.record import Record
 from sae_pymc.results.rows import table_index
 from sae_pymc.results.selection import groups_of, having, label_text, listed, only_averages
-
-
-class NotedTable(pd.DataFrame):
-    """A table that prints ``attrs["notes"]`` below itself. Tables made from it are plain."""
-
-    def __repr__(self) -> str:
-        notes = [fill(f"Note: {note}", 100) for note in self.attrs.get("notes", ())]
-        return "\n".join([super().__repr__(), *notes])
-
-    def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()
-        notes = [f"<p><small>{escape(note)}</small></p>" for note in self.attrs.get("notes", ())]
-        return None if table is None else "".join([table, *notes])
 
 
 def change(
@@ -69,10 +55,13 @@ def change(
     for problem in problems:
         warn(problem, depth=2)
     values = _differences(record, group, shares[0], shares[1], level)
-    table = NotedTable(values, table_index(labels, areas.categories))
+    table = pd.DataFrame(values, table_index(labels, areas.categories))
     table.loc[np.repeat(~is_known, len(table) // len(labels))] = np.nan
-    table.attrs["notes"] = [*problems, _assumption(record, over, ends)]
-    return table
+    uncounted = region_sums(Regions(group, shares[0] + shares[1]), not_counted(record))
+    is_fixed = fixed_by_benchmark(record, table["sd"].to_numpy(), uncounted)
+    table.loc[is_fixed, "probability_of_increase"] = np.nan
+    fixed = fixed_note("the change for", table.index[is_fixed], " and the probability is blank")
+    return noted(table, record, [*problems, *fixed, _assumption(record, over, ends)])
 
 
 def _check_arguments(areas: AreaTable, over: str, ends: list[Any], by: Any, weights: Any) -> None:

@@ -14,6 +14,7 @@ from sae_pymc.errors import InputError, check_choice, listing
 from sae_pymc.inputs.regions import regions_of
 from sae_pymc.numerics.layout import transposed
 from sae_pymc.numerics.regions import Regions
+from sae_pymc.results.notes import fixed_by_benchmark, fixed_note, not_counted, noted
 from sae_pymc.results.record import Record
 from sae_pymc.results.rows import table_index
 from sae_pymc.results.selection import groups_of, only_averages, place_column
@@ -79,7 +80,9 @@ def aggregate(
     summary["direct_se"] = np.sqrt(combine(_by_row(areas.direct_se, record) ** 2, power=2))
     n = regions.total(np.where(np.isnan(areas.n) & ~_has_direct(record), 0.0, areas.n))
     n[np.isnan(areas.n).all()] = np.nan
-    return _table(table_index(labels, areas.categories), _by_row(n, record), summary, reliability)
+    table = _table(table_index(labels, areas.categories), _by_row(n, record), summary, reliability)
+    is_fixed = fixed_by_benchmark(record, summary["sd"], combine(not_counted(record)))
+    return noted(table, record, fixed_note("the estimate for", table.index[is_fixed]))
 
 
 def exceedance(record: Record, threshold: float, scale: str = "mean") -> pd.Series:
@@ -92,7 +95,7 @@ def exceedance(record: Record, threshold: float, scale: str = "mean") -> pd.Seri
     by_row = _by_row(factor, record)
     counts = sum_blocks(lambda at: (draws[at] * by_row > threshold).sum(0), *draws.shape)
     index = table_index(record.areas.labels, record.areas.categories)
-    return pd.Series(counts / len(draws), index, name="exceedance")
+    return noted(pd.Series(counts / len(draws), index, name="exceedance"), record)
 
 
 def ranks(
@@ -123,7 +126,8 @@ def ranks(
     tail = (1 - level) / 2
     values = np.quantile(ranked, [0.5, tail, 1 - tail], axis=0, method="inverted_cdf")
     index = table_index(areas.labels, areas.categories)
-    return pd.DataFrame(values.reshape(3, -1).T, index, ["rank", "lower", "upper"], dtype=float)
+    table = pd.DataFrame(values.reshape(3, -1).T, index, ["rank", "lower", "upper"], dtype=float)
+    return noted(table, record)
 
 
 def region_sums(regions: Regions, values: Array, power: int = 1) -> Array:

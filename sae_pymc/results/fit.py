@@ -145,6 +145,48 @@ class Fit(Presenting):
         """
         return estimates.estimates(self._record, level, interval, scale, reliability)
 
+    def benchmarked(self, benchmark: Any) -> "Fit":
+        """A new fit whose estimates meet the survey's own figures, and keep their uncertainty.
+
+        Positive amounts move by a ratio in each region, and shares by a ratio of their odds. Each
+        ``sd`` is the root of the posterior variance plus the squared adjustment (Datta, Ghosh,
+        Steorts and Maples 2011), and the draws carry that into every interval and probability.
+        LOO and the checks stay those of this fit. A figure without error, as from a register,
+        belongs in the factory's ``benchmark``.
+
+        Parameters
+        ----------
+        benchmark : "sample", float, Benchmark, or a list of these
+            The figures, at one level or several. Regions inside larger ones are first adjusted
+            to agree with them, and crossed levels are met together. In a poverty map, a level
+            may be a mapping from indicators to their figures.
+
+        Returns
+        -------
+        Fit
+
+        Warns
+        -----
+        FitWarning
+            If the figures are far from the model's, or an area is missing from its region.
+
+        Examples
+        --------
+        >>> regions = sae.Benchmark({1: 1.0, 2: 1.1, 3: 1.2, 4: 0.75}, by="region", weights="n")
+        >>> table = milk_fit.benchmarked(regions).aggregate("region", "n")
+        >>> table[["estimate", "sd"]].round(2).T
+        region       1     2     3     4
+        estimate  1.00  1.10  1.20  0.75
+        sd        0.04  0.06  0.04  0.04
+        """
+        from sae_pymc.results.benchmarking.moving import benchmarked
+
+        record = benchmarked(self._record, benchmark)
+        for message in record.warnings:
+            if message not in self._record.unbenchmarked.warnings:
+                warn(message)
+        return from_record(record)
+
     def aggregate(
         self,
         by: Any,
@@ -224,7 +266,8 @@ class Fit(Presenting):
         -------
         DataFrame
             ``estimate, sd, lower, upper, probability_of_increase``. Printing it adds what the
-            model assumes of the sampling errors, which is kept in ``attrs["notes"]``.
+            model assumes of the sampling errors, which is kept in ``attrs["notes"]``. A change
+            that the factory's benchmark fixes has no probability.
 
         Examples
         --------

@@ -23,8 +23,11 @@ _SAME_AREA_STREAM, _LEFT_OUT_STREAM, _FREE_STREAM = 1, 3, 4
 
 def groups(record: Record) -> dict[str, xr.Dataset]:
     """The draws, the observations and, where they are small enough, the pointwise groups."""
-    posterior = with_free_variables(record)
-    found = essential_groups(record) | {"posterior": posterior} | pointwise_groups(record)
+    posterior = with_free_variables(record.unbenchmarked)
+    shown = (
+        posterior.assign(record.posterior.data_vars) if record.before_benchmarking else posterior
+    )
+    found = essential_groups(record) | {"posterior": shown} | pointwise_groups(record)
     if record.likelihood is not None and _fits_in_memory(record):
         samples = flattened(posterior)
         replicates = _replicates(record, record.likelihood.replicate, samples, _SAME_AREA_STREAM)
@@ -50,7 +53,7 @@ def pointwise_groups(record: Record) -> dict[str, xr.Dataset]:
     if record.likelihood is None or record.no_comparison or not _fits_in_memory(record):
         return {}
     with serial_blas():
-        samples = record.likelihood.prepared(record.samples)
+        samples = record.likelihood.prepared(record.unbenchmarked.samples)
     draw = record.likelihood.replicate_left_out
     replicates = _replicates(record, draw, samples, _LEFT_OUT_STREAM)
     return {
@@ -86,7 +89,7 @@ def log_likelihood(
     record: Record, leave_out: str | None = None, prepared: Samples | None = None
 ) -> xr.DataArray:
     """The log density of each point, given all the others. ``prepared`` only saves time."""
-    left_out, samples = points(record, leave_out), prepared or record.samples
+    left_out, samples = points(record, leave_out), prepared or record.unbenchmarked.samples
     labels, likelihood = left_out.labels, left_out.likelihood
     with serial_blas():
         if left_out.pooled:

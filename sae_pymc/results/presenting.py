@@ -98,7 +98,9 @@ class Presenting(Publishing):
         from sae_pymc.results.plotting import plots
 
         table, part = self._table(where, category, areas, level=level)
-        return plots.intervals(table, part.description.response, level, part.areas.bounds, ax)
+        return self._marked(
+            plots.intervals(table, part.description.response, level, part.areas.bounds, ax)
+        )
 
     def plot_series(
         self,
@@ -135,7 +137,7 @@ class Presenting(Publishing):
         from sae_pymc.results.plotting import series
 
         table, part = self._table(where, category, areas, level=level)
-        return series.lines(table, part, over, level, ax)
+        return self._marked(series.lines(table, part, over, level, ax))
 
     def plot_curve(
         self, covariate: str | None = None, *, level: float = 0.95, ax: Axes | None = None
@@ -176,7 +178,7 @@ class Presenting(Publishing):
         from sae_pymc.results.plotting import plots
 
         table, part = self._table(where, category)
-        return plots.shrinkage(table, part.description.response, ax)
+        return self._marked(plots.shrinkage(table, part.description.response, ax))
 
     def plot_cv(
         self,
@@ -197,7 +199,7 @@ class Presenting(Publishing):
         from sae_pymc.results.plotting import plots
 
         table, _ = self._table(where, category, reliability=reliability)
-        return plots.cv(table, reliability, ax)
+        return self._marked(plots.cv(table, reliability, ax))
 
     def plot_outliers(self, *, ax: Axes | None = None, where: Where = None) -> Axes:
         """Draw each area's probability of being an outlier, and name the likeliest.
@@ -293,7 +295,9 @@ class Presenting(Publishing):
         for label, fit in fits.items():
             other = shown_part(fit._record, where, category)
             draws[label] = rows.draws_of(other, part.areas, positions, label)
-        return plots.densities(draws, shown, part.description.response, len(table), ax)
+        return self._marked(
+            plots.densities(draws, shown, part.description.response, len(table), ax)
+        )
 
     def _table(
         self, where: Where, category: Any, areas: Any = None, **options: Any

@@ -35,6 +35,14 @@ class Publishing:
     def _diagnostics(self) -> Diagnostics:
         return all_checks(self._record)
 
+    def _marked(self, ax: Axes) -> Axes:
+        """A figure of the estimates, which says so if `benchmarked` has moved them."""
+        from sae_pymc.results.plotting.canvas import footnote
+
+        if levels := " and ".join(self._record.benchmarked_regions):
+            footnote(ax, f"Benchmarked {levels}. The uncertainty includes the adjustment.")
+        return ax
+
     def plot_map(
         self,
         shapes: Any,
@@ -85,7 +93,7 @@ class Publishing:
 
         values, label = map_values.mapped(self._record, column, where, category)
         area_map = maps.match_shapes(shapes, values.index, on, insets)
-        return maps.choropleth(area_map, values, label, cmap, ax)
+        return self._marked(maps.choropleth(area_map, values, label, cmap, ax))
 
     def plot_change(
         self,
@@ -133,7 +141,7 @@ class Publishing:
         if not probability:
             label = f"Change in {part.description.response}, {span}"
         area_map = maps.match_shapes(shapes, table.index, on, insets)
-        return maps.change_map(area_map, table[column], label, probability, ax)
+        return self._marked(maps.change_map(area_map, table[column], label, probability, ax))
 
     def report(
         self,

@@ -1,15 +1,18 @@
 """Everything that a fit holds. Tables, plots, reports and saved files are made from this alone."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import xarray as xr
 
-from sae_pymc._types import Array
+from sae_pymc._types import Array, IntArray
 from sae_pymc.hierarchy.description import Description, ExtraTable
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.numerics.free_variables import FreeVariables
 from sae_pymc.numerics.likelihood import Likelihood
+
+UNBENCHMARKED = "unbenchmarked_"
+"""Before the name of a variable that `Fit.benchmarked` moved, it names the model's own draws."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,11 @@ class Record:
         multiplies, the ``columns`` that the posterior's ``variable`` multiplies, and the ``knots``.
     area_residuals
         The fields of an `AreaResiduals`, or of one for each category, for checking regions later.
+    before_benchmarking
+        After `Fit.benchmarked`, the fields that it changed, as they were. Else empty.
+    benchmarked_regions
+        After `Fit.benchmarked`, each level's name, such as "by region", with each area's region.
+        That is -1 where it has no figure.
     """
 
     description: Description
@@ -73,6 +81,19 @@ class Record:
     tables: tuple[ExtraTable, ...] = ()
     curves: dict[str, dict[str, Any]] = field(default_factory=dict)
     area_residuals: tuple[dict[str, Any], ...] = ()
+    before_benchmarking: dict[str, Any] = field(default_factory=dict)
+    benchmarked_regions: dict[str, IntArray] = field(default_factory=dict)
+
+    @property
+    def unbenchmarked(self) -> "Record":
+        """The fit before `Fit.benchmarked`. Likelihoods and checks of the model need its draws."""
+        if not self.before_benchmarking:
+            return self
+        kept = [str(name) for name in self.posterior if str(name).startswith(UNBENCHMARKED)]
+        own = {name.removeprefix(UNBENCHMARKED): self.posterior[name] for name in kept}
+        posterior = self.posterior.drop_vars(kept).assign(own)
+        undone: dict[str, Any] = {"before_benchmarking": {}, "benchmarked_regions": {}}
+        return replace(self, posterior=posterior, **self.before_benchmarking, **undone)
 
     @property
     def samples(self) -> dict[str, Array]:

@@ -26,6 +26,7 @@ from sae_pymc.models.poverty_map.terms_likelihood import PovertyTermsLikelihood
 from sae_pymc.models.poverty_map.ties_likelihood import TwoPartLikelihood
 from sae_pymc.models.poverty_map.transforms import Scale, matched_to_model
 from sae_pymc.numerics.area_residuals import AreaResiduals
+from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.latent.parameters import Parameters
 from sae_pymc.numerics.likelihood import Likelihood
 from sae_pymc.numerics.run import Draws, Route, Run, unreported
@@ -193,7 +194,11 @@ class PovertyMap(Specification):
         return values
 
     def unbenchmarked_draws(self, rng: np.random.Generator) -> Array:
-        return self._pilot_indicators[..., self.figures[0].column]
+        return self._pilot_indicators
+
+    @property
+    def constraints(self) -> dict[int | None, Constraint]:
+        return {figures.column: figures.constraint for figures in self.figures}
 
     @property
     def values_per_draw(self) -> int:

@@ -197,6 +197,8 @@ def region_warning(record: Record, by: Any, weights: Any) -> str:
     The arguments are those of `Fit.aggregate`.
     """
     every, (region, labels, share) = _effects_of(record), regions_of(record.areas, by, weights)
+    if any(_are_inside(own, region) for own in record.benchmarked_regions.values()):
+        return ""  # their intervals have grown by what the model missed in them
     for effects in every:
         covered = _coverage_of_regions(effects, region, share, _REGION_LEVEL / len(every))
         if covered < _LEAST_COVERAGE_OF_REGIONS:
@@ -212,6 +214,12 @@ def region_warning(record: Record, by: Any, weights: Any) -> str:
                 + effects.found.for_terms.replace("{}", f"(1 | {spelled(names)})")
             )
     return ""
+
+
+def _are_inside(inner: IntArray, outer: IntArray) -> bool:
+    """Whether every area has an ``inner`` region, and each of those lies in one ``outer``."""
+    pairs = np.unique(np.stack([inner, outer]), axis=1)
+    return bool(inner.min() >= 0 and pairs.shape[1] == inner.max() + 1)
 
 
 def _coverage_of_regions(effects: _Effects, region: IntArray, share: Array, level: float) -> float:

@@ -28,7 +28,7 @@ def outside_range(record: Record) -> Finding:
     values = values[np.isfinite(values)]
     if len(values) < _FEWEST_VALUES or values.min() < 0:
         return Finding()
-    high, draws = _upper_bound(values), some_draws(record)
+    high, draws = upper_bound(values), some_draws(record)
     outside = ((draws < 0) | (draws > high)).mean(axis=0)
     # The message counts the table's own intervals, which only these areas' can be.
     least, most = draws.min(0), draws.max(0)
@@ -76,7 +76,8 @@ def _remedy(record: Record, values: Array) -> str:
     return "Use sae.poverty_map with indicators=['mean'], and a census of the units."
 
 
-def _upper_bound(values: Array) -> float:
+def upper_bound(values: Array) -> float:
+    """1 for what are plainly shares, 100 for percentages, and else infinity."""
     if 0.001 < values.max() <= 1:  # anything smaller is an amount in a large unit
         return 1
     # Percentages give themselves away only by crowding under 100.

@@ -18,11 +18,15 @@ _LEAST_SHARE_OF_MEAN = 0.03
 _LEAST_SHARE_OF_SD = 0.5
 # The gap's variance is a difference of two noisy numbers, so it is kept from falling to nothing.
 _LEAST_SHARE_OF_VARIANCE = 0.5
+_LAST_RESORT = "fit.benchmarked('sample') closes the gap in the estimates, but not in the model."
 
 
 def some_draws(record: Record) -> Array:
     """A few hundred draws of the area means, which is enough for a check."""
-    draws = record.samples["area_mean"]
+    return thinned(record.samples["area_mean"])
+
+
+def thinned(draws: Array) -> Array:
     return draws[:: max(1, len(draws) // _DRAWS)]
 
 
@@ -88,15 +92,15 @@ def _overall_gap(record: Record, draws: Array, direct: Array, se: Array, subject
 def _advice(record: Record) -> str:
     if not record.description.formula:
         return (
-            "Small areas may differ from large ones. Try a model with covariates, or a benchmark."
+            f"Small areas may differ from large ones. Try a model with covariates. {_LAST_RESORT}"
         )
     if record.likelihood is not None and record.likelihood.per_unit:
         return (
             "Skewed data can do that under a transform or unequal variances, and so can a "
             "population coded otherwise than the sample, or small areas that differ from large "
-            "ones. Try the plain model, log(size()) as a covariate, or a benchmark."
+            f"ones. Try the plain model, or log(size()) as a covariate. {_LAST_RESORT}"
         )
     return (
         "Skewed data do that when each area has its own standard error, or under a transform. Try "
-        "sae.smooth_variances on the model's scale, no transform, or benchmark='sample'."
+        f"sae.smooth_variances on the model's scale, or no transform. {_LAST_RESORT}"
     )

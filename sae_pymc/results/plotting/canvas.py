@@ -1,6 +1,7 @@
 """The look that all figures share. Nothing here changes matplotlib's global settings."""
 
 from collections.abc import Iterable, Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,15 @@ def legend_above(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> Non
     for handle in legend.legend_handles:
         if hasattr(handle, "set_markersize"):
             handle.set(markersize=5, alpha=1)  # type: ignore[union-attr]
+
+
+def footnote(ax: Axes, text: str) -> None:
+    """A line in small print under the axes and their label."""
+    below = ax.xaxis.label if ax.axison and ax.get_xlabel() else "axes fraction"
+    ax.annotate(
+        fill(literal(text), 75), (1, 0), xycoords=("axes fraction", below), xytext=(0, -4),
+        textcoords="offset points", ha="right", va="top", fontsize=7.5, color=GUIDE,
+    )  # fmt: skip
 
 
 def count_along(ax: Axes) -> None:

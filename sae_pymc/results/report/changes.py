@@ -77,10 +77,16 @@ def _headlines(view: View, table: pd.DataFrame) -> list[tuple[View, str, str]]:
     table = table[table["estimate"].notna()]
     rise = table["probability_of_increase"]
     rose, fell = (rise >= _CLEAR).sum(), ((rise <= 1 - _CLEAR) & (table["estimate"] < 0)).sum()
+    fixed = int(rise.isna().sum())
     return [
+        *([(view, f"{fixed:,} fixed", "by the benchmark, with no probability")] if fixed else []),
         (view, f"{rose:,} rose", f"with a probability of {_CLEAR:.0%} or more"),
         (view, f"{fell:,} fell", f"with a probability of {_CLEAR:.0%} or more"),
-        (view, f"{len(table) - rose - fell:,} unclear", "as the data allow a rise or a fall"),
+        (
+            view,
+            f"{len(table) - fixed - rose - fell:,} unclear",
+            "as the data allow a rise or a fall",
+        ),
     ]
 
 

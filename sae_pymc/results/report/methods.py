@@ -60,9 +60,12 @@ def paragraph(record: Record, level: float, thresholds: Sequence[float]) -> str:
     sizes = record.posterior.sizes
     names = {"sae-pymc": "sae-pymc", "pymc": "PyMC"}
     software = [f"{names[key]} {record.versions[key]}" for key in names if key in record.versions]
+    what = "a posterior mean, given with its posterior standard deviation"
+    if record.before_benchmarking:
+        what = "a posterior mean that was so moved, given with its root mean squared error"
     sentences += [
         *description.notes,
-        f"Each estimate is a posterior mean, given with its posterior standard deviation and a "
+        f"Each estimate is {what} and a "
         f"{100 * level:g}% credible interval with equal tails. These measures of uncertainty "
         "assume that the model holds, and do not cover errors such as non-response.",
         "Estimates are graded reliable up to a coefficient of variation of "

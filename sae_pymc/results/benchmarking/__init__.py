@@ -1,0 +1,1 @@
+"""`Fit.benchmarked`: estimates that meet figures, and keep their uncertainty."""
