@@ -49,7 +49,7 @@ def raked(values: Array, levels: Sequence[Constraint], bounds: Bounds, fixed: Ma
 
 def missed(values: Array, level: Constraint, bounds: Bounds) -> Mask:
     """The regions whose figure is not met, or only by values out of range."""
-    outside = ((values < bounds[0]) | (values > bounds[1])).any(0)
+    outside = np.sum((values < bounds[0]) | (values > bounds[1]), axis=0)
     is_met = (_relative_gaps(values, level) <= 10 * _TOLERANCE).all(0)
     return ~is_met | (level.mean(outside) > 0)
 

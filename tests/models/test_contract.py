@@ -164,6 +164,48 @@ def test_a_benchmark_to_the_sample_leaves_no_score(name):
         fit.loo()
 
 
+@each_case()
+@pytest.mark.parametrize("scale", ["mean", "total"])
+def test_benchmarked_estimates_meet_the_figures_and_keep_their_uncertainty(name, scale):
+    fit = plain(name)
+    published = fit.benchmarked(benchmark(name))
+    size = 1.0
+    if scale == "total":
+        areas = fit._record.areas
+        sizes = pd.Series(areas.size).groupby(areas.attributes["region"].to_numpy()).sum()
+        size = sizes[figures(name).index.get_level_values(0)].to_numpy()
+    regions = published.aggregate("region", scale=scale)
+    np.testing.assert_allclose(regions["estimate"], figures(name) * size, rtol=1e-9)
+
+    drawn = published._record.samples[published._record.description.total_of]
+    low, high = fit._record.areas.bounds
+    assert low <= drawn.min() <= drawn.max() <= high
+    # The table's sd is the formula itself, and that of the draws and the regions is sampled. The
+    # added noise has a sample correlation with the draws of about 1 / √4000.
+    for before, after in (
+        (fit.estimates(scale=scale), published.estimates(scale=scale)),
+        (fit.aggregate("region", scale=scale), regions),
+    ):
+        error = np.hypot(before["sd"], after["estimate"] - before["estimate"])
+        np.testing.assert_allclose(after["sd"], error, rtol=2 / np.sqrt(4000))
+    shift = (published.estimates()["estimate"] - fit.estimates()["estimate"]).to_numpy()
+    before, after = (means(x).std(["chain", "draw"]).to_numpy().ravel() for x in (fit, published))
+    np.testing.assert_allclose(after, np.hypot(before, shift), rtol=2 / np.sqrt(4000))
+
+
+@each_case()
+def test_a_loaded_fit_is_benchmarked_to_its_sample_and_keeps_its_score(name, tmp_path):
+    warnings.simplefilter("ignore")  # an influential observation is no fault of the model
+    fit, levels = plain(name), [sae.Benchmark("sample", by="region"), "sample"]
+    fit.save(tmp_path / "fit.nc", compact=True)
+    sae.load(tmp_path / "fit.nc").benchmarked(levels).save(tmp_path / "fit.nc", compact=True)
+    loaded, published = sae.load(tmp_path / "fit.nc"), fit.benchmarked(levels)
+    assert repr(loaded) == repr(published)
+    pd.testing.assert_frame_equal(loaded.estimates(), published.estimates())
+    assert loaded.loo().elpd == pytest.approx(fit.loo().elpd, rel=1e-12)
+    assert set(loaded.idata.posterior) > set(fit.idata.posterior)
+
+
 @each_case(hierarchy_only=True)
 def test_the_graph_can_be_drawn(name):
     assert "area_mean" in pm.model_to_mermaid(CASES[name].model(benchmark=benchmark(name)))
