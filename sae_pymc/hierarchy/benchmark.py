@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,10 +10,10 @@ import pandas as pd
 
 from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.errors import InputError, check_choice, listing
+from sae_pymc.hierarchy.benchmark_values import given_figures, uncertainty
 from sae_pymc.hierarchy.sample_figure import sample_figure
 from sae_pymc.inputs.areas import AreaTable
-from sae_pymc.inputs.domains import Columns, flat_labels, match_domains, unique_domains
-from sae_pymc.inputs.frames import numbers, require_columns
+from sae_pymc.inputs.domains import Columns, flat_labels
 from sae_pymc.inputs.regions import regions_of, weights_of
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.regions import Regions
@@ -141,14 +140,14 @@ def constraint_of(
     if from_sample := isinstance(benchmark.value, str):
         figure, share, source = own_figure(Regions(region, weights), labels)
     else:
-        figure = _given_figures(benchmark, areas, labels, divisor, gaps=several)
+        figure = given_figures(benchmark, areas, labels, divisor, gaps=several)
 
     has_figure = ~np.isnan(figure.reshape(len(labels), -1)[:, 0])
     if not has_figure.any():
         raise InputError("The benchmark has no figure for any region.")
     _check_range(figure[has_figure], labels[has_figure], areas, benchmark)
     region_weight = np.bincount(region, weights_of(areas, benchmark.weights))[has_figure]
-    se, prior_size = _uncertainty(benchmark, labels, has_figure, figure, divisor, proportions)
+    se, prior_size = uncertainty(benchmark, labels, has_figure, figure, divisor, proportions)
     text = _in_words(benchmark, areas, labels, figure[has_figure], se, divisor[has_figure], source)
     left_free = None
     if not has_figure.all():
@@ -180,35 +179,6 @@ def _divisor(benchmark: Benchmark, areas: AreaTable, region: IntArray) -> Array:
     return np.bincount(region, weights_of(areas, benchmark.weights))
 
 
-def _given_figures(
-    benchmark: Benchmark, areas: AreaTable, labels: pd.Index, divisor: Array, gaps: bool
-) -> Array:
-    """The user's figures as means. With ``gaps``, NaN for a region that has none."""
-    value = benchmark.value
-    if isinstance(value, pd.DataFrame):
-        value = _of_direct_table(value, [] if benchmark.by is None else list(labels.names))
-    entries = _by_region(value, benchmark.by, labels, "figure", gaps)
-    figure = np.full((len(labels), *areas.direct.shape[1:]), np.nan)
-    for position, entry in enumerate(entries):
-        if not (gaps and pd.api.types.is_scalar(entry) and pd.isna(entry)):
-            figure[position] = _figure(entry, areas.categories, divisor[position])
-    return figure
-
-
-def _of_direct_table(table: pd.DataFrame, by: list[str]) -> Any:
-    """The figures in a table from `direct`."""
-    if by and list(table.index.names) == by:
-        table = table.reset_index()
-    require_columns(table.columns, [*by, "direct"], "table of figures")
-    if not by and len(table) != 1:
-        raise InputError(
-            f"The table of figures has {len(table):,} rows. Name its column of regions with by=."
-        )
-    labels = unique_domains(table, by, "table of figures") if by else None
-    figures = numbers(table, "direct", labels, "table of figures", allow_missing=True)
-    return pd.Series(figures, labels) if by else figures[0]
-
-
 def _check_range(figure: Array, labels: pd.Index, areas: AreaTable, benchmark: Benchmark) -> None:
     low, high = areas.bounds
     outside = ~((figure > low) & (figure < high)).reshape(len(labels), -1).all(1)
@@ -225,95 +195,6 @@ def _check_range(figure: Array, labels: pd.Index, areas: AreaTable, benchmark: B
         f"The benchmark must lie strictly between {low} and {high}, but is "
         f"{figure[outside][0]} for {listing(labels[outside])}.{advice}"
     )
-
-
-def _number(value: Any, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(float(value)) < 1e100:
-        by_region = isinstance(value, Mapping | pd.Series)
-        advice = " Name the column of regions with by=." if by_region else ""
-        raise InputError(
-            f"A benchmark's {what} must be a finite number, not {value!r:.60}.{advice}"
-        )
-    return float(value)
-
-
-def _in_order(
-    mapping: Any, labels: pd.Index, kind: str, what: str, gaps: bool = False
-) -> list[Any]:
-    """The values of a mapping, one for each label. With ``gaps``, None where there is none."""
-    keys, values = [key for key, _ in mapping.items()], [value for _, value in mapping.items()]
-    wanted = pd.Index(keys, tupleize_cols=False)
-    positions = match_domains(wanted, labels, f"{kind} of the benchmark", "the data")
-    given = np.bincount(positions, minlength=len(labels))
-    if (given > 1).any():
-        raise InputError(
-            f"The benchmark has more than one {what} for {listing(labels[given > 1])}."
-        )
-    if (given == 0).any() and not gaps:
-        raise InputError(f"The benchmark has no {what} for {listing(labels[given == 0])}.")
-    by_position = dict(zip(positions.tolist(), values, strict=True))
-    return [by_position.get(position) for position in range(len(labels))]
-
-
-def _by_region(
-    value: Any, by: Columns | None, labels: pd.Index, what: str, gaps: bool
-) -> list[Any]:
-    if by is not None and isinstance(value, Mapping | pd.Series):
-        return _in_order(value, labels, "Regions", what, gaps)
-    if by is not None and what == "figure":
-        raise InputError(f"With by={by!r}, give a mapping from each region to its figure.")
-    return [value] * len(labels)
-
-
-def _figure(entry: Any, categories: pd.Index | None, divisor: float) -> Any:
-    if categories is None:
-        return _number(entry, "figure") / divisor
-    if not isinstance(entry, Mapping | pd.Series):
-        raise InputError(f"The benchmark must map each of {listing(categories)} to its share.")
-    shares = np.array(
-        [_number(x, "share") for x in _in_order(entry, categories, "Categories", "share")]
-    )
-    if abs(shares.sum() / divisor - 1) > 1e-6:
-        subject = "shares must sum to" if divisor == 1 else "totals must sum to the population,"
-        raise InputError(f"The benchmark's {subject} {divisor:.10g}, not {shares.sum():.7g}.")
-    return shares / shares.sum()
-
-
-def _uncertainty(
-    benchmark: Benchmark,
-    labels: pd.Index,
-    has_figure: Mask,
-    figure: Array,
-    divisor: Array,
-    proportions: bool,
-) -> tuple[Array, Array | None]:
-    """Each figure's standard error, and for proportions the prior size that goes with it."""
-
-    def per_region(value: Any, what: str) -> Array:
-        entries = _by_region(value, benchmark.by, labels, what, gaps=True)
-        if (lacking := has_figure & np.array([entry is None for entry in entries])).any():
-            raise InputError(f"The benchmark has no {what} for {listing(labels[lacking])}.")
-        values = np.array([_number(entries[at], what) for at in np.flatnonzero(has_figure)])
-        if (values < 0).any() or (what == "prior_size" and (values == 0).any()):
-            raise InputError(f"A benchmark's {what} must be positive, not {values.min():g}.")
-        return values
-
-    # With several categories, an se speaks of the share that varies most.
-    binomial = (figure * (1 - figure)).reshape(len(labels), -1).max(1)[has_figure]
-    if benchmark.prior_size is not None:
-        if not proportions:
-            raise InputError("prior_size is for the count models. Here, give the figure an se.")
-        prior_size = per_region(benchmark.prior_size, "prior_size")
-        return np.sqrt(binomial / (prior_size + 1)), prior_size
-    se = per_region(0.0 if benchmark.se is None else benchmark.se, "se") / divisor[has_figure]
-    if not proportions or not se.any():
-        return se, None
-    if not se.all() or (se**2 >= binomial).any():
-        raise InputError(
-            "The se of a proportion p must lie strictly between 0 and sqrt(p (1 - p)) in every "
-            "region. Is it in percentage points?"
-        )
-    return se, binomial / se**2 - 1
 
 
 def _check_attainable(constraint: Constraint, areas: AreaTable, known: Mask) -> None:

@@ -102,8 +102,8 @@ def _in_range(draws: Array, move: Array, bounds: Bounds) -> Array:
     none = np.zeros(count, bool)
     values = raked(values, over_draws, bounds, none)
     for _ in range(_ROUNDS_FOR_VARIANCE):
-        lacking = wanted.var(-1).sum(-1) / (values.var(-1).sum(-1) + 1e-300)
-        power = np.clip(np.sqrt(lacking), 0.8, 1.25)[:, None, None]
+        lacking = wanted.var(-1, keepdims=True) / (values.var(-1, keepdims=True) + 1e-300)
+        power = np.clip(np.sqrt(lacking), 0.8, 1.25)
         values = raked(_to_the_power(values, power, bounds), over_draws, bounds, none)
     return np.where(values < 1e-150, 0, values)  # a logit turned the zeros into tiny numbers
 

@@ -106,9 +106,9 @@ def direct(
         without clusters), ``effective_n``, and for a proportion ``effective_successes``. An
         area without sample has counts of zero, and NaN in ``direct`` and ``direct_se``.
         ``estimated_size`` is the sum of the area's weights, times any `members` and
-        `denominator`; a table of totals lacks it. ``attrs["notes"]``
-        counts the rows that were left out. If the clusters return over a column of time in `area`,
-        the column ``sampling_correlation`` says how the errors correlate.
+        `denominator`; a table of totals lacks it. ``attrs["notes"]`` counts the rows that were
+        left out. If the clusters return over a column of time in `area`, the column
+        ``sampling_correlation`` says how the errors correlate.
 
     Warns
     -----

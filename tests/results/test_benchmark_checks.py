@@ -1,13 +1,11 @@
 """Figures that erase the uncertainty, or cannot be meant."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import sae_pymc as sae
-from tests.results.test_benchmarked import REGIONS, districts, fitted, in_pairs, means
+from tests.results.test_benchmarked import REGIONS, districts, fitted, in_pairs, means, quiet
 
 pytestmark = pytest.mark.filterwarnings("error::sae_pymc.FitWarning")
 
@@ -44,6 +42,7 @@ def test_a_register_may_fix_an_area_and_the_survey_may_narrow_many_a_little():
     assert not fitted(districts(), benchmark=REGIONS).warnings
 
 
+@quiet
 def test_a_count_model_and_an_indicator_warn_too():
     table = with_a_city().assign(n=200, cases=lambda x: (200 * x["y"]).round())
     counts = sae.binomial(
@@ -57,9 +56,7 @@ def test_a_count_model_and_an_indicator_warn_too():
         benchmark={"headcount": REGIONS},
     )  # fmt: skip
     for model, name in ((counts, "'7'"), (incomes, "'0'")):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            found = sae.fit(model, draws=100, seed=1).warnings
+        found = sae.fit(model, draws=100, seed=1).warnings
         assert any(f"uncertainty of {name}" in text for text in found)
 
 
@@ -78,7 +75,7 @@ def test_a_fixed_region_or_change_says_so_and_has_no_probability(tmp_path):
     assert fit.change("year", 2022, 2023)["probability_of_increase"].notna().all()
 
 
-@pytest.mark.filterwarnings("ignore::sae_pymc.FitWarning")
+@quiet
 def test_a_change_between_full_counts_keeps_its_probability_and_a_fixed_one_is_reported(tmp_path):
     table = in_pairs("year", [2022, 2023])
     table.loc[table["area"] == 0, "se"] = 0
@@ -111,7 +108,7 @@ def test_regions_that_are_each_plausible_and_all_off(benchmarked, ratio, side):
 @either_way
 def test_regions_that_are_all_too_high_in_one_year(benchmarked):
     table = many_regions().merge(pd.DataFrame({"year": [2021, 2022, 2023]}), how="cross")
-    figures = means(table, ["region", "year"]) * np.tile([1, 1.07, 1], 25)
+    figures = means(table, ["region", "year"]) * np.tile([1, 1.05, 1], 25)
     with pytest.warns(sae.FitWarning, match="together too high for year 2022"):
         benchmarked(table, sae.Benchmark(figures, by=["region", "year"]), "y ~ 1", ["area", "year"])
 

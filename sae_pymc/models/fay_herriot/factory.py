@@ -102,7 +102,8 @@ def fay_herriot(
     zero_variance : {"refuse", "unsampled", "exact"}
         What a standard error of zero means. "unsampled" covers missing ones too.
     benchmark : "sample", float or Benchmark, optional
-        A figure for the weighted mean of the areas.
+        A figure for the weighted mean of the areas, taken as known. For the survey's own figures,
+        use `Fit.benchmarked`.
     prior : dict, optional
         PyMC ``.dist()`` priors for ``coefficients``, ``area_variance`` and the terms' parameters.
     neighbours : optional

@@ -84,7 +84,8 @@ def measurement_error(
         which uses X to learn the parameters but ignores an area's own X in predicting it. It is
         there for comparison, and takes no benchmark.
     benchmark : "sample", float or Benchmark, optional
-        A figure for the weighted mean of the areas.
+        A figure for the weighted mean of the areas, taken as known. For the survey's own figures,
+        use `Fit.benchmarked`.
     prior : GammaPrior or dict, optional
         A `GammaPrior` goes with flat priors on b₀, b₁ and the covariate's mean. Its values are
         for the unit, area, measurement and covariate variances, in that order. A dict gives PyMC

@@ -86,7 +86,8 @@ def mixed_model(
         as ``{"area_variance": 0.5}``. They are the inverses of the paper's λ. With all of them
         known, the estimate is the best linear unbiased predictor (Theorem 2).
     benchmark : "sample", float or Benchmark, optional
-        A figure for the weighted mean of the areas.
+        A figure for the weighted mean of the areas, taken as known. For the survey's own figures,
+        use `Fit.benchmarked`.
     prior : GammaPrior or dict, optional
         The paper's prior, or PyMC ``.dist()`` priors for ``coefficients``, ``unit_variance``, and
         each term's variance or correlation.

@@ -78,7 +78,8 @@ def nested_error(
         names ``area`` itself or a column of the population. The variances scatter around
         ``area_variance`` δ², the less so the nearer ``variance_similarity`` α / (1 + α) is to 1.
     benchmark : "sample", float or Benchmark, optional
-        A figure for the mean over all units. "sample" is the plain mean of the sampled ones.
+        A figure for the mean over all units. "sample" is the plain mean of the sampled ones, taken
+        as known, as in the paper. `Fit.benchmarked` keeps its uncertainty.
     prior : GammaPrior or dict, optional
         PyMC ``.dist()`` priors for ``coefficients``, ``unit_variance``, and one of
         ``intraclass_correlation`` and ``area_variance``. With ``variance_by``: for

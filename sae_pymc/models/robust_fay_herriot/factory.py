@@ -83,7 +83,8 @@ def robust_fay_herriot(
     degrees_of_freedom : float, optional
         Fixes those of the t, at 1 or more. By default they are estimated.
     benchmark : "sample", float or Benchmark, optional
-        A figure for the weighted mean of the areas.
+        A figure for the weighted mean of the areas, taken as known. For the survey's own figures,
+        use `Fit.benchmarked`.
     prior : MixturePrior or dict, optional
         A dict gives PyMC ``.dist()`` priors for ``coefficients`` and the parameters above. The
         mixture cuts off the prior of ``outlier_variance`` below ``area_variance``.

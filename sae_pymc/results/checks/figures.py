@@ -82,20 +82,22 @@ def implausible(
             "or a percentage, and that the population sizes are of the same year. If so, the model "
             "fits poorly there."
         ]
+    found = []
     for groups, names in _sums(constraint, areas):
         together, noise = groups.mean(figure), np.sqrt(groups.mean(groups.weights * error**2))
         score, centre = _scores(together, groups.mean(predicted), noise)
-        if score.max() > _IMPLAUSIBLE_SCORE:
-            worst = np.unravel_index(score.argmax(), score.shape)
-            side = "high" if together[worst] > centre[worst] else "low"
-            return [
-                f"The benchmark's figures are each plausible, but together too {side}"
-                f"{names[worst[-1]]}: they average {together[worst]:.4g} where the model expects "
-                f"{centre[worst]:.4g}, or {score[worst]:.0f} standard deviations. Totals do that "
-                "when the population sizes are of another year, or count other units: give the "
-                "figures as means, or use sizes that match them."
-            ]
-    return []
+        worst = np.unravel_index(score.argmax(), score.shape)
+        found.append((score[worst], together[worst], centre[worst], names[worst[-1]]))
+    distance, given, expected, where = max(found, default=(0, 0, 0, ""))
+    if distance <= _IMPLAUSIBLE_SCORE:
+        return []
+    return [
+        "The benchmark's figures are each plausible, but together too "
+        f"{'high' if given > expected else 'low'}{where}: they average {given:.4g} where the model "
+        f"expects {expected:.4g}, or {distance:.0f} standard deviations. Totals do that when the "
+        "population sizes are of another year, or count other units: give the figures as means, "
+        "or use sizes that match them."
+    ]
 
 
 def _scores(figure: Array, predicted: Array, error: Array) -> tuple[Array, Array]:
