@@ -52,12 +52,13 @@ calibrate: $(VENV)/.core
 
 # uv installs in seconds what takes pip minutes. pip stays as the fallback, since it alone reads
 # its own configuration of mirrors and certificates.
-install = $(BIN)/uv pip install -q --native-tls -p $(BIN)/python -e $(1) \
+install = $(BIN)/uv pip install -q --system-certs -p $(BIN)/python -e $(1) \
 	|| $(BIN)/python -m pip install -q -e $(1)
 
+# uv renames its options between minor versions.
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q uv
+	$(BIN)/python -m pip install -q "uv~=0.14.0"
 
 $(VENV)/.core: pyproject.toml | $(BIN)/uv
 	$(call install,.)
@@ -71,6 +72,6 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/uv
 $(LOWEST)/.test: pyproject.toml | $(BIN)/uv
 	rm -rf $(LOWEST)
 	$(PYTHON) -m venv --without-pip $(LOWEST)
-	$(BIN)/uv pip install -q --native-tls -p $(LOWEST)/bin/python \
+	$(BIN)/uv pip install -q --system-certs -p $(LOWEST)/bin/python \
 		--resolution lowest-direct -e ".[test]"
 	touch $@
