@@ -140,14 +140,23 @@ def constraint_of(
     if from_sample := isinstance(benchmark.value, str):
         figure, share, source = own_figure(Regions(region, weights), labels)
     else:
-        figure = given_figures(benchmark, areas, labels, divisor, gaps=several)
+        figure = given_figures(benchmark.value, benchmark.by, areas, labels, divisor, gaps=several)
 
     has_figure = ~np.isnan(figure.reshape(len(labels), -1)[:, 0])
     if not has_figure.any():
         raise InputError("The benchmark has no figure for any region.")
     _check_range(figure[has_figure], labels[has_figure], areas, benchmark)
     region_weight = np.bincount(region, weights_of(areas, benchmark.weights))[has_figure]
-    se, prior_size = uncertainty(benchmark, labels, has_figure, figure, divisor, proportions)
+    se, prior_size = uncertainty(
+        benchmark.se,
+        benchmark.prior_size,
+        benchmark.by,
+        labels,
+        has_figure,
+        figure,
+        divisor,
+        proportions,
+    )
     text = _in_words(benchmark, areas, labels, figure[has_figure], se, divisor[has_figure], source)
     left_free = None
     if not has_figure.all():

@@ -1,10 +1,8 @@
 """The numbers, mappings and tables in a `Benchmark`, as arrays with a value for each region."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,18 +13,14 @@ from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import Columns, match_domains, unique_domains
 from sae_pymc.inputs.frames import numbers, require_columns
 
-if TYPE_CHECKING:
-    from sae_pymc.hierarchy.benchmark import Benchmark
-
 
 def given_figures(
-    benchmark: Benchmark, areas: AreaTable, labels: pd.Index, divisor: Array, gaps: bool
+    value: Any, by: Columns | None, areas: AreaTable, labels: pd.Index, divisor: Array, gaps: bool
 ) -> Array:
     """The user's figures as means. With ``gaps``, NaN for a region that has none."""
-    value = benchmark.value
     if isinstance(value, pd.DataFrame):
-        value = _of_direct_table(value, [] if benchmark.by is None else list(labels.names))
-    entries = _by_region(value, benchmark.by, labels, "figure", gaps)
+        value = _of_direct_table(value, [] if by is None else list(labels.names))
+    entries = _by_region(value, by, labels, "figure", gaps)
     figure = np.full((len(labels), *areas.direct.shape[1:]), np.nan)
     for position, entry in enumerate(entries):
         if not (gaps and pd.api.types.is_scalar(entry) and pd.isna(entry)):
@@ -101,7 +95,9 @@ def _figure(entry: Any, categories: pd.Index | None, divisor: float) -> Any:
 
 
 def uncertainty(
-    benchmark: Benchmark,
+    given_se: Any,
+    given_size: Any,
+    by: Columns | None,
     labels: pd.Index,
     has_figure: Mask,
     figure: Array,
@@ -111,7 +107,7 @@ def uncertainty(
     """Each figure's standard error, and for proportions the prior size that goes with it."""
 
     def per_region(value: Any, what: str) -> Array:
-        entries = _by_region(value, benchmark.by, labels, what, gaps=True)
+        entries = _by_region(value, by, labels, what, gaps=True)
         if (lacking := has_figure & np.array([entry is None for entry in entries])).any():
             raise InputError(f"The benchmark has no {what} for {listing(labels[lacking])}.")
         values = np.array([_number(entries[at], what) for at in np.flatnonzero(has_figure)])
@@ -121,12 +117,12 @@ def uncertainty(
 
     # With several categories, an se speaks of the share that varies most.
     binomial = (figure * (1 - figure)).reshape(len(labels), -1).max(1)[has_figure]
-    if benchmark.prior_size is not None:
+    if given_size is not None:
         if not proportions:
             raise InputError("prior_size is for the count models. Here, give the figure an se.")
-        prior_size = per_region(benchmark.prior_size, "prior_size")
+        prior_size = per_region(given_size, "prior_size")
         return np.sqrt(binomial / (prior_size + 1)), prior_size
-    se = per_region(0.0 if benchmark.se is None else benchmark.se, "se") / divisor[has_figure]
+    se = per_region(0.0 if given_se is None else given_se, "se") / divisor[has_figure]
     if not proportions or not se.any():
         return se, None
     if not se.all() or (se**2 >= binomial).any():
