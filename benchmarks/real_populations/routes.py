@@ -38,8 +38,8 @@ def _formula(response, covariates, whole):
     return f"{response} ~ {' + '.join([*covariates, *(WHOLE if whole else [])])}"
 
 
-def regional_figures(sample):
-    table = sae.direct(sample[["y", "region", "weight"]], "y", area="region", weights="weight")
+def regional_figures(sample, clusters):
+    table = sae.direct(sample, "y", area="region", weights="weight", clusters=clusters)
     return sae.Benchmark(table, by="region")
 
 

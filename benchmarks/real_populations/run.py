@@ -54,7 +54,8 @@ def scores(name, route, design, seed):
     sample = sample.drop(columns="low")
     sample.attrs["design"], clusters = design, "cluster" if design == "clustered" else None
     try:
-        given = {"benchmark": regional_figures(sample)} if route.benchmark == "factory" else {}
+        is_known = route.benchmark == "factory"
+        given = {"benchmark": regional_figures(sample, clusters)} if is_known else {}
         fit, regions, said = _fitted(
             lambda: route.model(sample, population, clusters, **given),
             seed,

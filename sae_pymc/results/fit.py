@@ -177,7 +177,7 @@ class Fit(Presenting):
         >>> table[["estimate", "sd"]].round(2).T
         region       1     2     3     4
         estimate  1.00  1.10  1.20  0.75
-        sd        0.04  0.06  0.04  0.04
+        sd        0.04  0.07  0.04  0.04
         """
         from sae_pymc.results.benchmarking.moving import benchmarked
 

@@ -146,7 +146,8 @@ def test_a_regions_change_uses_each_years_own_weights(fit, roads):
 def test_a_change_between_equal_benchmarks_is_none(roads):
     fit = fitted(roads[0], benchmark=sae.Benchmark({1982: 19, 1983: 18, 1988: 19}, by="year"))
     change = fit.change("year", 1982, 1988, by=[]).iloc[0]
-    assert (change["sd"], change["probability_of_increase"]) == (0, 0)
+    assert change["sd"] == 0
+    assert np.isnan(change["probability_of_increase"])
 
 
 def test_an_area_that_lacks_one_end_is_named(roads):

@@ -68,7 +68,7 @@ def binomial(
         For ``bym2`` and ``sar``: anything that `neighbours` reads, or its result.
     benchmark : "sample", float or Benchmark, optional
         An exact figure is met by shifting each draw's log odds. One with an ``se`` is a further
-        observation.
+        observation. For the survey's own figures, use `Fit.benchmarked`.
     prior : dict, optional
         PyMC ``.dist()`` priors for ``coefficients`` and the terms' parameters.
     withheld : (int, int), optional
@@ -152,6 +152,7 @@ def poisson(
         For ``bym2`` and ``sar``: anything that `neighbours` reads, or its result.
     benchmark : "sample", float or Benchmark, optional
         An exact figure is met by scaling each draw. One with an ``se`` is a further observation.
+        For the survey's own figures, use `Fit.benchmarked`.
     prior : dict, optional
         PyMC ``.dist()`` priors for ``coefficients`` and the terms' parameters.
     withheld : (int, int), optional

@@ -83,7 +83,8 @@ def poverty_map(
         The column of household sizes, in both tables. The indicators then count people.
     benchmark : dict or "sample", optional
         From "mean", "headcount", "gap" or "severity" to a number, "sample" or a `Benchmark`.
-        Each draw of that indicator is adjusted to it, and the others stay as they are.
+        Each draw of that indicator is adjusted to it, and the others stay as they are. For the
+        survey's own figures, use `Fit.benchmarked`.
     prior : dict, optional
         PyMC ``.dist()`` priors on the transformed scale: for ``coefficients``, ``unit_variance``,
         ``variance_cv``, ``intraclass_correlation`` or ``area_variance``, and with

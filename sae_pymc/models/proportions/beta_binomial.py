@@ -50,7 +50,8 @@ def beta_binomial(
     benchmark : "sample", float or Benchmark, optional
         The constraint on θ. A number or ``"sample"`` (all successes over all trials) fixes it:
         the paper's Model 2. ``Benchmark(0.136, prior_size=959)`` gives it a beta prior (Model 3),
-        and ``Benchmark(0.5, prior_size=2)`` a uniform one (Model 4).
+        and ``Benchmark(0.5, prior_size=2)`` a uniform one (Model 4). To keep the uncertainty of
+        the survey's own figures, use `Fit.benchmarked`.
     prior : dict, optional
         PyMC ``.dist()`` priors for ``mean_proportion`` and ``concentration``.
 

@@ -49,7 +49,8 @@ def dirichlet_multinomial(
     benchmark : "sample", mapping or Benchmark, optional
         The constraint on θ: a mapping from each category to its share. With ``by``, a mapping
         from each region to such a mapping. ``prior_size`` gives θ a Dirichlet prior, and an ``se``
-        is that of the share nearest to one half.
+        is that of the share nearest to one half. For the survey's own figures, use
+        `Fit.benchmarked`.
     prior : dict, optional
         A ``pm.Dirichlet.dist()`` for ``mean_proportion`` and any ``.dist()`` for ``concentration``.
 
