@@ -212,7 +212,8 @@ def test_the_default_route_agrees_with_nuts_on_the_hierarchy(case):
         dense = Dense(UNITS, case, True, BENCHMARKS["sample by region"])
         model = dense.model(prior={"age_variance": pm.Gamma.dist(3, 1)})
     fast, nuts = sae.fit(model, seed=1), sae.fit(model, method="nuts", seed=2)
-    assert not nuts.warnings
+    expected = ["The benchmark is the survey's own estimate"] if case == "cross-classified" else []
+    assert [text.partition(",")[0] for text in nuts.warnings] == expected
     for name, draws in fast._record.posterior.data_vars.items():
         assert_same_distribution(draws, nuts._record.posterior[name])
     np.testing.assert_allclose(nuts.estimates()["v2"], fast.estimates()["v2"], rtol=0.1, atol=1e-9)
