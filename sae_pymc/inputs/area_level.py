@@ -11,9 +11,10 @@ from sae_pymc.inputs import sampling_errors
 from sae_pymc.inputs.area_values import from_area_table
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.coverage import extrapolation_warnings
+from sae_pymc.inputs.design_matrices import Design, check_rank
 from sae_pymc.inputs.domains import Columns, unique_domains
 from sae_pymc.inputs.error_checks import error_warnings
-from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
+from sae_pymc.inputs.formulas import Formula, parse_formula
 from sae_pymc.inputs.frames import nonnegative, numbers, to_pandas
 from sae_pymc.numerics.scales import TRANSFORMS
 

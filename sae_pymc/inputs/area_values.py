@@ -8,8 +8,9 @@ import pandas as pd
 
 from sae_pymc._types import Array, Table
 from sae_pymc.errors import InputError
+from sae_pymc.inputs.design_matrices import AreaValues
 from sae_pymc.inputs.domains import Columns, domain_of_rows, factorize_domains, match_domains
-from sae_pymc.inputs.formulas import AreaValues, Formula
+from sae_pymc.inputs.formulas import Formula
 from sae_pymc.inputs.frames import numbers, refuse, require_columns
 from sae_pymc.inputs.population import read_column, reduce_population
 from sae_pymc.inputs.population_source import column_names

@@ -9,7 +9,7 @@ from sae_pymc._types import Array, IntArray, Table
 from sae_pymc.errors import InputError
 from sae_pymc.inputs.cells import distinct_rows
 from sae_pymc.inputs.clusters import SurveyClusters
-from sae_pymc.inputs.formulas import Design
+from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.labels import factorize
 from sae_pymc.inputs.panels import lag_correlations
 from sae_pymc.inputs.population import reduce_population

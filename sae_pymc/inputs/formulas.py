@@ -1,4 +1,4 @@
-"""Formulas to design matrices, through formulaic.
+"""The text of a formula, parsed and checked.
 
 A formula may use columns, numbers and the functions in `FUNCTIONS`. It cannot run other Python,
 so it is safe to take from a command line or a configuration file.
@@ -7,30 +7,21 @@ so it is safe to take from a command line or a configuration file.
 import ast
 import keyword
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any
 
 import formulaic
 import numpy as np
-import pandas as pd
-from formulaic.materializers.types import FactorValues
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.transforms import basis_spline, contrasts, stateful_transform
-from scipy import special
 
-from sae_pymc._types import Array
-from sae_pymc.errors import InputError, listing
-from sae_pymc.files.origin import origin_of
-from sae_pymc.inputs.formula_limits import fewest_columns, refuse_many_terms, refuse_wide_design
-from sae_pymc.inputs.frames import RowNames, column, numbers, refuse, require_columns, where
-from sae_pymc.inputs.labels import factorize, match_labels, with_value_labels
+from sae_pymc.errors import InputError
+from sae_pymc.inputs.formula_limits import refuse_many_terms
+from sae_pymc.inputs.frames import require_columns
 from sae_pymc.inputs.random_terms import has_random_term
-from sae_pymc.numerics.gaussian.whitening import triangular_factor
-from sae_pymc.numerics.layout import side_by_side
 
-_MATHEMATICS = {
+MATHEMATICS = {
     "abs": np.abs,
     "exp": np.exp,
     "log": np.log,
@@ -40,7 +31,7 @@ _MATHEMATICS = {
     "sqrt": np.sqrt,
 }
 _LINEAR = ("I", "center", "scale")
-FUNCTIONS = (*_MATHEMATICS, "logit", *_LINEAR, "poly", "bs", "cr", "C", "Treatment", "Sum")
+FUNCTIONS = (*MATHEMATICS, "logit", *_LINEAR, "poly", "bs", "cr", "C", "Treatment", "Sum")
 _OF_AREAS = re.compile(
     r"""'[^']*'|"[^"]*"|`[^`]*`|(?<![\w.])(mean|size)\s*\((`[^`]*`|[^()]*)(\)?)"""
 )
@@ -53,9 +44,6 @@ _FROM_R = {
 }
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword)
 _LEAVES = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
-
-AreaValues: TypeAlias = Callable[[pd.DataFrame, str], dict[str, Array]]
-"""Gives a formula's ``of_areas`` for each row of a table, whose name is for messages."""
 
 
 @dataclass(frozen=True)
@@ -197,7 +185,7 @@ def _function(node: ast.AST) -> str:
     if not isinstance(node, ast.Call):
         return ""
     name = ast.unparse(node.func)
-    return name[3:] if name.startswith("np.") and name[3:] in _MATHEMATICS else name
+    return name[3:] if name.startswith("np.") and name[3:] in MATHEMATICS else name
 
 
 def _check_syntax(node: ast.AST, formula: Formula, columns: list[str], what: str) -> None:
@@ -255,175 +243,3 @@ def _degree(node: ast.AST, names: set[str]) -> int:
     ):
         return max(degrees)
     return 2 * any(degrees)
-
-
-class Design:
-    """A formula's design matrix on one table, able to make the same columns from another.
-
-    Attributes
-    ----------
-    matrix, terms
-        The matrix and the names of its columns.
-    levels
-        The levels of each covariate that is a factor.
-    """
-
-    def __init__(
-        self,
-        formula: Formula,
-        frame: pd.DataFrame,
-        areas: RowNames = None,
-        what: str = "data",
-        area_values: AreaValues | None = None,
-    ) -> None:
-        if formula.of_areas and area_values is None:
-            raise InputError("mean() and size() have no population here. Use columns.")
-        self.formula, self._what, self._area_values = formula, what, area_values
-        declared = formula.factors()
-        self.levels = {
-            name: with_value_labels(_levels(frame, name, what).rename(name), frame)
-            for name in formula.covariates
-            if name in declared or _is_factor(frame, name, what)
-        }
-        self._refuse_too_many_columns(len(frame))
-        table, terms = self._table(frame, areas, what), [str(term) for term in formula.terms]
-        # formulaic copies each column twice, so plain numbers ask it only for the recipe.
-        plain = not self.levels and set(terms) <= {"1", *table.columns}
-        made = self._evaluate(formula.terms, table.iloc[:1] if plain else table, what)
-        self._recipe = made.model_spec
-        self.terms = [formula.readable(name) for name in self._recipe.column_names]
-        if plain:  # `numbers` has already refused what is not finite
-            self.matrix = side_by_side([1.0 if t == "1" else table[t] for t in terms], len(table))
-        else:
-            self.matrix = self._finite(made, areas, what)
-
-    def _refuse_too_many_columns(self, rows: int) -> None:
-        formula = self.formula
-        levels = {alias: len(self.levels.get(name, [0])) for alias, name in formula.aliases.items()}
-        columns = {
-            formula.readable(str(term)): fewest_columns(formula.trees(term), levels)
-            for term in formula.terms
-        }
-        refuse_wide_design(columns, rows, self._what)
-
-    def apply(self, frame: pd.DataFrame, areas: RowNames, what: str) -> Array:
-        """The same terms for another table, with the first table's levels and centring."""
-        made = self._evaluate(self._recipe, self._table(frame, areas, what), what)
-        return self._finite(made, areas, what)
-
-    def level_codes(self, frame: pd.DataFrame, name: str, what: str) -> Array:
-        codes, found = factorize(frame, name, what)
-        about = f"Levels of '{name}' in the {what}"
-        among = f"the {self._what}, so they have no coefficient"
-        return match_labels(found, self.levels[name], about, among)[codes]
-
-    def _table(self, frame: pd.DataFrame, areas: RowNames, what: str) -> pd.DataFrame:
-        values = {
-            alias: pd.Categorical.from_codes(self.level_codes(frame, name, what), self.levels[name])
-            if name in self.levels
-            else numbers(frame, name, areas, what)
-            for alias, name in self.formula.aliases.items()
-        }
-        if self._area_values is not None:
-            values |= self._area_values(frame, what)
-        return pd.DataFrame(values, index=pd.RangeIndex(len(frame)), copy=False)
-
-    def _evaluate(self, recipe: Any, table: pd.DataFrame, what: str) -> Any:
-        context = _MATHEMATICS | {"logit": special.logit, "C": _categorical, "bs": _extended_spline}
-        try:
-            with np.errstate(all="ignore"):
-                return recipe.get_model_matrix(
-                    table, context=context, output="numpy", na_action="ignore"
-                )
-        except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
-            reason = self.formula.readable(str(error))
-            raise InputError(f"The formula cannot be evaluated on the {what}: {reason}") from None
-
-    def _finite(self, made: Any, areas: RowNames, what: str) -> Array:
-        matrix = np.asarray(made, dtype=float)
-        if not (matrix.min(initial=0) > -1e100 and matrix.max(initial=0) < 1e100):
-            for term, values in zip(self.terms, matrix.T, strict=True):
-                refuse(~(np.abs(values) < 1e100), f"'{term}' is not finite for the {what}", areas)
-        return matrix
-
-
-@stateful_transform
-def _extended_spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
-    """Formulaic's ``bs``, whose end pieces go on beyond the sample's range, as R's do.
-
-    The fitted curve is then the one that boundary knots around the whole population would give.
-    """
-    return basis_spline(x, *arguments, _state=_state, **({"extrapolation": "extend"} | options))
-
-
-def _categorical(data: Any, *arguments: Any, levels: Any = None, **options: Any) -> Any:
-    """Formulaic's ``C``, which only warns of a value outside the levels and gives it a row of 0."""
-    made = contrasts.C(data, *arguments, levels=levels, **options)
-    encode: Any = made.__formulaic_metadata__.encoder
-
-    def checked(values: Any, *, encoder_state: dict[str, Any], **settings: Any) -> Any:
-        known = encoder_state.get("categories") if levels is None else levels
-        if known is not None and (new := set(pd.Series(data).unique()).difference(known)):
-            raise ValueError(
-                f"{listing(sorted(new, key=str))} is not among the levels {listing(known)}."
-            )
-        return encode(values, encoder_state=encoder_state, **settings)
-
-    return FactorValues(made, encoder=checked)
-
-
-def _is_factor(frame: pd.DataFrame, name: str, what: str) -> bool:
-    """Whether a column holds labels. Numbers with a stray word among them are refused."""
-    series = column(frame, name, what)
-    if series.dtype.kind in "biufmMc":
-        return False
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        return True
-    codes, distinct = pd.factorize(series)
-    values = pd.Series(distinct, dtype=object)
-    if not values.map(lambda value: isinstance(value, str)).any():
-        return False
-    numeric = pd.to_numeric(values.astype(str).str.replace(r"[,%\s]", "", regex=True), "coerce")
-    if numeric.notna().mean() <= 0.5:
-        return True
-    stray = np.isin(codes, np.flatnonzero(numeric.isna()))
-    found = "is stored as text"
-    if stray.any():
-        found = (
-            f"has {listing(series[stray].unique(), 3)} in {where(stray, origin_of(frame, name))}"
-        )
-    raise InputError(
-        f"Column '{name}' of the {what} looks numeric but {found}. "
-        f"Make it numeric, or write C({name}) if these are codes."
-    )
-
-
-def _levels(frame: pd.DataFrame, name: str, what: str) -> pd.Index:
-    """The levels in use, in an order that does not depend on the rows."""
-    found = factorize(frame, name, what)[1]
-    if isinstance(frame[name].dtype, pd.CategoricalDtype):
-        return pd.Index([level for level in frame[name].cat.categories if level in found])
-    return found.sort_values() if found.dtype != object else pd.Index(sorted(found, key=str))
-
-
-def check_rank(rows: Array, terms: list[str], among: str) -> None:
-    """Refuse a design whose columns are dependent, naming the first that is and its partners."""
-    length = np.linalg.norm(rows, axis=0)
-    if (length == 0).any():
-        empty = listing(np.array(terms)[length == 0])
-        raise InputError(f"{empty} is zero for all {among}, so it has no coefficient.")
-    triangle = triangular_factor(rows / length)
-    for index, term in enumerate(terms):
-        if index >= len(triangle) or abs(triangle[index, index]) < 1e-9:
-            recipe = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
-            partners = np.array(terms[:index])[np.abs(recipe) > 1e-6]
-            if term.startswith("cr(") and "Intercept" in partners:
-                call = term[: term.rindex(")")]
-                raise InputError(
-                    f"The columns of {call}) add up to the intercept. Write "
-                    f"{call}, constraints='center')."
-                )
-            raise InputError(
-                f"The covariates are collinear among the {among}: '{term}' is a combination of "
-                f"{listing(partners)}. Remove one of them."
-            )

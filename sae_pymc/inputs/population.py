@@ -10,8 +10,8 @@ import pandas as pd
 from sae_pymc._types import Array, IntArray, Table
 from sae_pymc.errors import InputError, listing
 from sae_pymc.files.codes import VALUE_LABELS
+from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.domains import Columns, domain_columns, domain_of_rows, factorize_domains
-from sae_pymc.inputs.formulas import Design
 from sae_pymc.inputs.frames import RowNames, nonnegative, numbers, require_columns
 from sae_pymc.inputs.labels import factorize, refuse_twins
 from sae_pymc.inputs.population_source import column_names, pieces

@@ -5,8 +5,8 @@ import pandas as pd
 
 from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import listing, rounded
+from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.domains import match_domains
-from sae_pymc.inputs.formulas import Design
 from sae_pymc.inputs.population import Population
 
 _USUAL_SHARE = 0.75

@@ -15,6 +15,7 @@ from sae_pymc.inputs.cells import own_values, refuse_means
 from sae_pymc.inputs.clusters import SurveyClusters, survey_clusters
 from sae_pymc.inputs.coverage import areas_beyond_sample, covariate_warnings
 from sae_pymc.inputs.design_checks import design_warnings
+from sae_pymc.inputs.design_matrices import Design, check_rank
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -22,7 +23,7 @@ from sae_pymc.inputs.domains import (
     factorize_domains,
     match_domains,
 )
-from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
+from sae_pymc.inputs.formulas import Formula, parse_formula
 from sae_pymc.inputs.frames import numbers, refuse, to_pandas
 from sae_pymc.inputs.population import Population, Reader, reduce_population
 from sae_pymc.inputs.random_terms import RandomTerm

@@ -6,8 +6,9 @@ from scipy import optimize
 
 from sae_pymc._types import Array, Mask, Table
 from sae_pymc.errors import InputError, check_choice
+from sae_pymc.inputs.design_matrices import Design, check_rank
 from sae_pymc.inputs.domains import Columns, unique_domains
-from sae_pymc.inputs.formulas import Design, check_rank, parse_formula
+from sae_pymc.inputs.formulas import parse_formula
 from sae_pymc.inputs.frames import nonnegative, numbers, refuse, to_pandas
 from sae_pymc.inputs.sampling_errors import check_range, read_variances
 from sae_pymc.inputs.smoothed import DIRECT_COLUMNS, ON_SCALE, SMOOTHED

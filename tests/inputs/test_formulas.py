@@ -9,7 +9,8 @@ import pytest
 from scipy.interpolate import BSpline
 
 import sae_pymc as sae
-from sae_pymc.inputs.formulas import Design, parse_formula
+from sae_pymc.inputs.design_matrices import Design
+from sae_pymc.inputs.formulas import parse_formula
 
 MILK = sae.datasets.milk()
 

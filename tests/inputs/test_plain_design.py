@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sae_pymc.inputs.formulas import Design, parse_formula
+from sae_pymc.inputs.design_matrices import Design
+from sae_pymc.inputs.formulas import parse_formula
 
 FRAME = pd.DataFrame({"y": [1.0, 2, 4], "a": [3, 1, 2], "b c": [0.5, -1, 7], "1": [9.0, 8, 6]})
 

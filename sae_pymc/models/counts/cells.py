@@ -24,6 +24,7 @@ from sae_pymc.inputs.cells import (
 )
 from sae_pymc.inputs.clusters import survey_clusters, with_cluster_effect
 from sae_pymc.inputs.design_checks import design_warnings
+from sae_pymc.inputs.design_matrices import Design, check_rank
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -31,7 +32,6 @@ from sae_pymc.inputs.domains import (
     factorize_domains,
     match_domains,
 )
-from sae_pymc.inputs.formulas import Design, check_rank
 from sae_pymc.inputs.frames import numbers, refuse
 from sae_pymc.inputs.population import first_rows, reduce_population
 from sae_pymc.inputs.population_source import column_names

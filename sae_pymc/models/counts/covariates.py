@@ -10,7 +10,7 @@ from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import InputError, rounded
 from sae_pymc.inputs.cells import Matching, combined_codes
 from sae_pymc.inputs.coverage import areas_beyond_sample, covariate_warnings
-from sae_pymc.inputs.formulas import Design
+from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.frames import numbers
 from sae_pymc.inputs.population import Population
 from sae_pymc.inputs.unit_checks import repeated_areas

@@ -14,8 +14,9 @@ from sae_pymc.hierarchy.families import ModelFamily
 from sae_pymc.inputs.area_values import from_area_table
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.coverage import extrapolation_warnings
+from sae_pymc.inputs.design_matrices import Design, check_rank
 from sae_pymc.inputs.domains import Columns, domain_columns, factorize_domains, unique_domains
-from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
+from sae_pymc.inputs.formulas import Formula, parse_formula
 from sae_pymc.inputs.frames import nonnegative, refuse, require_columns
 from sae_pymc.inputs.random_terms import (
     RandomTerm,

@@ -13,8 +13,8 @@ import pandas as pd
 from sae_pymc._runtime.progress import progress_bar
 from sae_pymc._types import Array, IntArray, Table
 from sae_pymc.errors import InputError, listing
+from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.domains import domain_of_rows, factorize_domains
-from sae_pymc.inputs.formulas import Design
 from sae_pymc.inputs.frames import RowNames, numbers, refuse, require_columns
 from sae_pymc.inputs.labels import refuse_twins
 from sae_pymc.inputs.population import Reader, reduce_population

@@ -16,6 +16,7 @@ from sae_pymc.inputs.area_values import from_population
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.clusters import SurveyClusters, survey_clusters, with_cluster_effect
 from sae_pymc.inputs.design_checks import design_warnings
+from sae_pymc.inputs.design_matrices import Design, check_rank
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -24,7 +25,7 @@ from sae_pymc.inputs.domains import (
     flat_labels,
     match_domains,
 )
-from sae_pymc.inputs.formulas import Design, Formula, check_rank, parse_formula
+from sae_pymc.inputs.formulas import Formula, parse_formula
 from sae_pymc.inputs.frames import RowNames, numbers, refuse, require_columns, to_pandas
 from sae_pymc.inputs.population_source import column_names
 from sae_pymc.inputs.random_terms import refuse_response, split_terms, term_columns
