@@ -18,7 +18,10 @@ REGIONS = sae.Benchmark("sample", by="region")
 
 
 def quiet(test):
-    """For a test of the arithmetic, on figures or chains that rightly warn."""
+    """For a test of the arithmetic, on figures or chains that rightly warn.
+
+    A ``filterwarnings`` mark on the test would lose to that of the module.
+    """
 
     @wraps(test)
     def without_warnings(*arguments, **keywords):
@@ -148,8 +151,10 @@ def test_an_area_that_dominates_its_region_keeps_its_sd():
     table = districts()
     table.loc[0, ["people", "se"]] = 2_000_000, 0.01
     fit = fitted(table)
-    before, after = (x.estimates().loc[0, "sd"] for x in (fit, fit.benchmarked(REGIONS)))
-    assert before <= after < 1.5 * table.loc[0, "se"]
+    before, after = (x.estimates().loc[0] for x in (fit, fit.benchmarked(REGIONS)))
+    assert 0.005 < before["sd"] <= after["sd"] < 0.0115
+    move = after["estimate"] - before["estimate"]
+    assert after["sd"] == pytest.approx(np.hypot(before["sd"], move), 1e-9)
 
 
 def test_every_sum_and_difference_has_its_posterior_mean_squared_error(years):
