@@ -7,7 +7,7 @@ from sae_pymc._types import Mask
 from sae_pymc.cli.tables import File
 from sae_pymc.errors import InputError, suggestion
 from sae_pymc.files.codes import codebook
-from sae_pymc.inputs.labels import label_key
+from sae_pymc.inputs.spellings import label_key
 
 
 def meets(frame: pd.DataFrame, name: str, values: str, file: File) -> Mask:

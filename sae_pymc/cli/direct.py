@@ -19,7 +19,8 @@ from sae_pymc.files.cells import is_marker
 from sae_pymc.files.codes import Shared, codebook, doubt_about, plain
 from sae_pymc.files.origin import ORIGINS, origin_of
 from sae_pymc.files.writing import write_estimates
-from sae_pymc.inputs.labels import label_key, match_labels, with_value_labels
+from sae_pymc.inputs.labels import match_labels, with_value_labels
+from sae_pymc.inputs.spellings import label_key
 from sae_pymc.survey.answers import membership
 from sae_pymc.survey.direct import direct
 

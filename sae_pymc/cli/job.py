@@ -56,8 +56,11 @@ class OpenJob:
         if job.output.scale == "total" and job.size is None and population is None:
             raise InputError("--scale total needs population sizes. Name their column with --size.")
         self.job, self.spatial = job, spatial or Spatial()
-        if self.spatial.neighbours is None and self.spatial.neighbours_on is not None:
-            raise InputError("--neighbours-on names a part of the file --neighbours, so give that.")
+        if self.spatial.neighbours is None and self.spatial != Spatial():
+            raise InputError(
+                "--neighbours-on, --snap, --contiguity and --join-islands say how to read the file "
+                "--neighbours, so give that."
+            )
         paths = {"data": job.data, "population": population, "covariates": job.covariates}
         paths |= benchmark_paths(job.benchmarking)
         check_output(job.output, [*paths.values(), self.spatial.neighbours])
@@ -139,9 +142,11 @@ class OpenJob:
         given |= {"area": self.area_argument, "benchmark": benchmark, "prior": prior}
         if job.size is not None:
             given["size"] = job.size
-        if self.spatial.neighbours is not None:
-            on = self._neighbours_on(given.get("formula", ""))
-            given["neighbours"] = sae.neighbours(self.spatial.neighbours, on=on)
+        if (spatial := self.spatial).neighbours is not None:
+            given["neighbours"] = sae.neighbours(
+                spatial.neighbours, on=self._neighbours_on(given.get("formula", "")),
+                snap=spatial.snap, contiguity=spatial.contiguity, join_islands=spatial.join_islands,
+            )  # fmt: skip
         model = getattr(sae, factory)(**given)
         # These fail, if at all, before the long part.
         areas = origin_of(model).specification.areas

@@ -13,7 +13,7 @@ _KEYWORDS = (
     "variance|se|moe|moe_level|n|size|transform|zero_variance|effects|degrees_of_freedom|"
     "variance_by|relative_variance|variance_ratios|predictor|benchmark|method|draws|chains|"
     "scale|interval|level|strata|clusters|fpc|population|shapes|on|neighbours|"
-    "sampling_correlation"
+    "sampling_correlation|snap|contiguity|join_islands"
 )
 _PHRASES = {
     r" If the label is 'NA'.*": "",
@@ -26,6 +26,9 @@ _PHRASES = {
         "_", "-"
     ),
     r"\b(by|weights)=(?:'([^']*)')?": lambda found: _option(f"benchmark-{found[1]}", found[2]),
+    r"sae\.neighbours\(\.\.\., snap=([^)]*)\)": r"--snap \1",
+    r"sae\.neighbours\(shapes, on=\.\.\.\)": "--neighbours-on",
+    r"sae\.neighbours a wider": "a wider",
     r"\bfinite=True": "--finite",
     r"\bindicators=\['mean'\]": "--indicators mean",
     r"\bsampling_correlation=\{'([^']*)': \[([^\]]*)\]\}": (

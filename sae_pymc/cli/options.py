@@ -177,6 +177,20 @@ class Spatial:
             "NAME",
         ),
     ] = None
+    snap: Annotated[
+        float | None, option("The widest gap across which outlines still touch.", "DISTANCE")
+    ] = None
+    contiguity: Annotated[
+        Literal["queen", "rook"], option("Outlines share a point (queen), or a border (rook).")
+    ] = "queen"
+    join_islands: Annotated[
+        bool,
+        typer.Option(
+            "--join-islands",
+            help="Make each island a neighbour of its nearest area.",
+            rich_help_panel="Model",
+        ),
+    ] = False
 
 
 AddAreas = Annotated[

@@ -134,24 +134,23 @@ def _from_entries(entries: list[tuple[str, list[str]]], declared: int, request: 
 
 
 def _gwt(lines: list[Line], request: Request) -> Links:
-    """A header, then an area, a neighbour and a weight or distance on each line."""
+    """A header, then an area, a neighbour and a weight or distance on each line. 0 is no link."""
     has_header = len(lines[0][1]) != 3 or not _is_number(lines[0][1][2])
     rows = lines[1:] if has_header else lines
     for number, words in rows:
         if len(words) != 3 or not _is_number(words[2]):
             raise request.error(f"line {number} should be two areas and a number.")
-    pairs = [(words[0], words[1]) for _, words in rows]
-    named = list(dict.fromkeys(area for pair in pairs for area in pair))
+    weights = [float(words[2].replace(",", ".")) for _, words in rows]
+    pairs = [
+        (words[0], words[1]) for (_, words), weight in zip(rows, weights, strict=True) if weight
+    ]
+    named = list(dict.fromkeys(area for _, words in rows for area in words[:2]))
     declared = _declared_areas(lines[0], request) if has_header else None
     if declared is not None and len(named) > declared:
         raise request.error(
             f"the first line announces {declared:,} areas, but {len(named):,} are named."
         )
-    notes = (
-        [WEIGHTS_IGNORED]
-        if any(float(words[2].replace(",", ".")) != 1 for _, words in rows)
-        else []
-    )
+    notes = [] if set(weights) <= {0, 1} else [WEIGHTS_IGNORED]
     return Links(pairs, named, complete=len(named) == declared, notes=notes)
 
 

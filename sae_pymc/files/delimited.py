@@ -44,6 +44,8 @@ def delimited_grid(data: bytes, request: Request) -> Grid:
         text = text[declared.end() :]
     separator = request.separator or (declared[1] if declared else _detect_separator(text))
     top = _parse(text, separator, request, 1)
+    if _has_row_names(text, top):
+        top[0].insert(0, "")
 
     def rest(width: int) -> Iterator[Rows | pa.Table]:
         start, row = top_end, len(top) + 1
@@ -150,7 +152,25 @@ def _detect_separator(text: str) -> str:
         lines = sum(bool(line.strip()) for line in text.splitlines()[:200])
         if len(spaced) == lines > 1 and all(any(map(is_number, row)) for row in spaced[1:]):
             return " "
+        if len(spaced) == lines - 1 > 1 and _has_row_names(
+            text, [*islice(_records(text, " "), 200)]
+        ):
+            return " "
     return best if alike[best] else ","
+
+
+def _has_row_names(text: str, rows: Rows) -> bool:
+    """Whether the header lacks a cell above the first column, as R's ``write.table`` leaves it.
+
+    R puts the rows' names in quotes. Without those, they must be the header's, as in a matrix.
+    """
+    header, *body = [row for row in rows[:200] if any(row)] or [[]]
+    if len(body) < 2 or header != rows[0] or not any(row[-1] for row in body):
+        return False
+    if len(header) < 2 or {len(row) for row in body} != {len(header) + 1}:
+        return False
+    are_quoted = all(line.startswith('"') for line in text.splitlines()[:200] if line.strip())
+    return are_quoted or [row[0] for row in body] == header[: len(body)]
 
 
 def _all_rows_alike(text: str, alike: Rows) -> bool:

@@ -1,5 +1,6 @@
-"""Area outlines, from GeoJSON or a GeoDataFrame to flat coordinates."""
+"""Area outlines, from GeoJSON, TopoJSON or a GeoDataFrame to flat coordinates."""
 
+import io
 import json
 import os
 import re
@@ -14,7 +15,7 @@ import pandas as pd
 from scipy import ndimage
 
 from sae_pymc._types import Array, IntArray
-from sae_pymc.errors import InputError, import_extra
+from sae_pymc.errors import InputError, import_extra, listing
 
 Rings = list[Array]
 """One shape. Outer rings run anticlockwise and holes clockwise, so that holes stay unfilled."""
@@ -23,7 +24,7 @@ _MOST_INSETS = 6
 # EPSG keeps these ranges for projections, such as the national grids, UTM and Web Mercator. In
 # others the two kinds are mixed, and the size of the coordinates decides.
 _PROJECTED_CODES = {*range(2000, 3800), 3857, *range(20000, 33000)}
-_SUFFIXES = (".geojson", ".shp", ".gpkg", ".fgb", ".kml", ".gml")
+_SUFFIXES = (".geojson", ".topojson", ".shp", ".gpkg", ".fgb", ".kml", ".gml")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +34,16 @@ class Outlines:
     shapes: list[Rings]
     properties: pd.DataFrame
     geographic: bool
+    notes: tuple[str, ...] = ()
 
 
 def read_outlines(source: Any) -> Outlines:
     """Read a file, a GeoJSON mapping or anything with ``__geo_interface__``."""
     if isinstance(source, str | os.PathLike):
         source = _read_file(Path(source).expanduser())
+    notes: tuple[str, ...] = ()
+    if isinstance(source, Mapping) and source.get("type") == "Topology":
+        source, notes = _from_topology(source)
     collection = getattr(source, "__geo_interface__", source)
     if not isinstance(collection, Mapping) or not isinstance(collection.get("features"), list):
         raise InputError(
@@ -63,7 +68,24 @@ def read_outlines(source: Any) -> Outlines:
     geographic = bool(reach[0] <= 360 and reach[1] <= 90) and not _names_a_projection(collection)
     if crs := getattr(source, "crs", None):
         geographic = crs.is_geographic
-    return Outlines(shapes, pd.DataFrame(properties, dtype=object), geographic)
+    return Outlines(shapes, pd.DataFrame(properties, dtype=object), geographic, notes)
+
+
+def _from_topology(topology: Mapping[str, Any]) -> tuple[Any, tuple[str, ...]]:
+    """The layer that has the most shapes, and a note if there are others, such as the regions."""
+    geopandas = import_extra("geopandas", "maps", "Reading TopoJSON")
+    try:
+        layers = topology["objects"]
+        name = max(layers, key=lambda name: len(layers[name].get("geometries", ())))
+        text = json.dumps({"type": "Topology", **topology, "objects": {name: layers[name]}})
+        frame = geopandas.read_file(io.BytesIO(text.encode()))
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"The shapes cannot be read as TopoJSON: {error}") from None
+    note = (
+        f"Of the TopoJSON's layers {listing(layers)}, '{name}' is used, which has the most shapes. "
+        "For another, give geopandas.read_file(path, layer=...)."
+    )
+    return frame, (note,) if len(layers) > 1 else ()
 
 
 def _properties(feature: Mapping[str, Any], id_name: str | None) -> dict[str, Any]:
@@ -94,7 +116,7 @@ def holds_shapes(path: Path) -> bool:
 def _read_file(path: Path) -> Any:
     if not path.exists():
         raise InputError(f"There is no file of shapes at '{path}'.")
-    if path.suffix.lower() not in {".json", ".geojson"}:
+    if path.suffix.lower() not in {".json", ".geojson", ".topojson"}:
         geopandas = import_extra("geopandas", "maps", f"Reading '{path.name}'")
         try:
             return geopandas.read_file(path)
@@ -103,7 +125,7 @@ def _read_file(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
     except ValueError as error:
-        raise InputError(f"'{path}' is not GeoJSON in UTF-8: {error}") from None
+        raise InputError(f"'{path}' is not GeoJSON or TopoJSON in UTF-8: {error}") from None
 
 
 def _rings(geometry: Mapping[str, Any] | None) -> Rings:

@@ -1,6 +1,5 @@
 """Area codes and other labels: checking them, and matching them between tables."""
 
-import re
 import unicodedata
 
 import numpy as np
@@ -11,8 +10,7 @@ from sae_pymc.errors import InputError, listing, nearest
 from sae_pymc.files.codes import VALUE_LABELS, Codebook
 from sae_pymc.files.origin import origin_of
 from sae_pymc.inputs.frames import column, refuse
-
-_WHOLE_NUMBER = re.compile(r"0*(\d+?)(\.0*)?")
+from sae_pymc.inputs.spellings import label_key
 
 
 def is_blank(values: pd.Series) -> Mask:
@@ -95,13 +93,6 @@ def refuse_twins(labels: pd.Index, what: str) -> None:
             f"Column '{labels.name}' of the {what} has labels that differ only in spacing, "
             f"type or Unicode form: {', '.join(twins)}. Spell each area one way."
         )
-
-
-def label_key(label: object) -> str:
-    """A label without its case, spacing, Unicode form, leading zeros and trailing ".0"."""
-    text = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
-    number = _WHOLE_NUMBER.fullmatch(text)
-    return number[1] if number else text
 
 
 def match_labels(wanted: pd.Index, known: pd.Index, what: str, among: str) -> IntArray:

@@ -14,8 +14,8 @@ from sae_pymc.files.adjacency import WEIGHTS_IGNORED, Links
 from sae_pymc.files.request import Request
 from sae_pymc.files.table import open_table, read_columns
 from sae_pymc.inputs.frames import numbers, refuse, require_columns, to_pandas
-from sae_pymc.inputs.labels import label_key
 from sae_pymc.inputs.shapes import joined
+from sae_pymc.inputs.spellings import label_key, letters
 
 _WHAT = "table of neighbours"
 _UNNAMED = re.compile(r"column 1|Unnamed: 0")
@@ -60,8 +60,8 @@ def links_of_table(table: Any, on: Sequence[str] | None) -> Links:
     if on is None and isinstance(table, pd.DataFrame) and table.shape[0] == table.shape[1] > 0:
         if isinstance(table.columns, pd.RangeIndex) and len(table) > 2:
             raise InputError(UNLABELLED)
-        if _same_areas(table.index, table.columns):
-            return _links_of_matrix(table)
+        if (matrix := _as_matrix(table)) is not None:
+            return _links_of_matrix(matrix)
     frame = to_pandas(table, _WHAT)
     if isinstance(table, pd.DataFrame):  # a named index has come first
         is_pairs = table.shape[1] == 2 and frame.shape[1] == 3 and not _has_weights(frame.columns)
@@ -72,8 +72,8 @@ def links_of_table(table: Any, on: Sequence[str] | None) -> Links:
             return _links_of_pairs(frame[list(on)])
         halves = on[: len(on) // 2], on[len(on) // 2 :]
         return _links_of_pairs(pd.concat([_places(frame[list(half)]) for half in halves], axis=1))
-    if _same_areas(frame.iloc[:, 0], frame.columns[1:]) and len(frame) > 1:
-        return _links_of_matrix(frame.set_index(frame.columns[0]))
+    if len(frame) > 1 and (matrix := _as_matrix(frame.set_index(frame.columns[0]))) is not None:
+        return _links_of_matrix(matrix)
     if frame.shape[1] == 2 or _has_weights(frame.columns):
         return _links_of_pairs(frame)
     raise InputError(
@@ -95,8 +95,25 @@ def _has_weights(names: Sequence[Any]) -> bool:
     return len(names) == 3 and str(names[2]).casefold() in _WEIGHT_NAMES
 
 
-def _same_areas(rows: Iterable[Any], columns: Iterable[Any]) -> bool:
-    return sorted(map(label_key, rows)) == sorted(map(label_key, columns))
+def _as_matrix(table: pd.DataFrame) -> pd.DataFrame | None:
+    """The table, if it has the same areas down the side and along the top."""
+    side, top = ([label_key(label) for label in labels] for labels in table.axes)
+    if sorted(side) == sorted(top):
+        return table
+    if len(side) != len(top) or len(side) < 3:
+        return None
+    # R's read.csv makes the header 'St.Ives' of 'St Ives', and 'X01001' of '01001'.
+    as_in_r = [re.sub(r"^X(?=\d)", "", str(name)) for name in table.columns]
+    if list(map(letters, as_in_r)) == list(map(letters, table.index)):
+        return table.set_axis(table.index, axis=1)
+    if len(set(side) & set(top)) <= len(side) / 2:
+        return None
+    only_side, only_top = table.index[~np.isin(side, top)], table.columns[~np.isin(top, side)]
+    raise InputError(
+        "The matrix of neighbours must have the same areas down the side and along the top, each "
+        f"once. Only the side has {listing(only_side) or 'a repeat'}, and only the top has "
+        f"{listing(only_top) or 'a repeat'}."
+    )
 
 
 def _links_of_pairs(frame: pd.DataFrame) -> Links:
@@ -148,9 +165,4 @@ def _links_of_matrix(matrix: pd.DataFrame) -> Links:
         rows = np.flatnonzero(values > 0)  # an empty cell is no pair
         is_weighted |= bool((values[rows] != 1).any())
         pairs += [(areas[row], other) for row in rows]
-    if is_weighted and len(areas) > 3 and len(pairs) >= len(areas) * (len(areas) - 1):
-        raise InputError(
-            "In the matrix of neighbours every area would be a neighbour of every other. If it "
-            "holds distances, give a matrix of 0 and 1, such as distances < 50."
-        )
     return Links(pairs, areas, notes=[WEIGHTS_IGNORED] if is_weighted else [])

@@ -3,27 +3,29 @@
 import json
 import os
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from sae_pymc._types import IntArray, Mask
-from sae_pymc.errors import InputError, listing, warn
-from sae_pymc.files.adjacency import Links, read_adjacency
+from sae_pymc._types import IntArray
+from sae_pymc.errors import InputError, check_choice, listing, rounded, warn
+from sae_pymc.files.adjacency import WEIGHTS_IGNORED, Links, read_adjacency
 from sae_pymc.files.codes import plain
-from sae_pymc.files.contiguity import touching_pairs
-from sae_pymc.files.outlines import holds_shapes, read_outlines
+from sae_pymc.files.contiguity import contacts, nearest_shapes
+from sae_pymc.files.outlines import Outlines, holds_shapes, read_outlines
 from sae_pymc.inputs import neighbour_sources as sources
 from sae_pymc.inputs.domains import domain_columns, flat_labels
-from sae_pymc.inputs.labels import label_key
+from sae_pymc.inputs.graphs import Graph, adjacency_of, check_density, near_miss_warnings
+from sae_pymc.inputs.neighbour_labels import check_labels, typo_warnings
+from sae_pymc.inputs.shape_properties import likeliest_label
 from sae_pymc.inputs.shapes import (
+    ON_OF_NEIGHBOURS,
     find_labels,
     joined,
     match_property,
@@ -43,68 +45,83 @@ class Neighbours:
     Attributes
     ----------
     names
-        A row per area or shape, and a column for each way to name it, the likeliest first.
+        A row per area or shape, and a column for each way to name it.
     links
         The rows of each pair, as (pairs, 2).
     complete
         Whether islands are named too, so that an area that is not named is unknown.
-    from_shapes
-        Whether the columns of ``names`` are the properties of shapes.
-    notes
-        Sentences on what was mended.
+    notes, warnings
+        Sentences on what was mended, and on what looks wrong.
+    contact
+        What shapes share to be neighbours. It is empty for any other source.
+    on
+        The column of ``names`` that is known to hold the labels.
+    outlines
+        The shapes, if each island is to be joined to its nearest area.
     """
 
     names: pd.DataFrame
     links: IntArray
     complete: bool
-    from_shapes: bool
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    contact: str = ""
+    on: str | None = None
+    outlines: Outlines | None = None
 
     @property
     def pairs(self) -> pd.DataFrame:
         """Each pair once, in the columns ``area`` and ``neighbour``."""
-        return self._own_graph().pairs
+        return self._named_graph().pairs
 
     @property
     def islands(self) -> list[Any]:
         """The areas that have no neighbour."""
-        graph = self._own_graph()
+        graph = self._named_graph()
         return graph.labels[graph.is_island].tolist()
 
-    def _own_graph(self) -> "Graph":
-        codes, labels = pd.factorize(self.names.iloc[:, 0])
-        return Graph(pd.Index(labels.tolist()), _adjacency(codes[self.links], len(labels)), ())
+    def among(self, position: IntArray, labels: pd.Index) -> Graph:
+        """The graph of some areas, given each row's ``position`` among their labels, or -1."""
+        ends = position[self.links]
+        graph, notes = Graph(labels, adjacency_of(ends, len(labels))), []
+        rows = np.bincount(position[position >= 0], minlength=len(labels))
+        if self.contact and (rows > 1).any():
+            notes.append(f"Several shapes count as one area in {listing(labels[rows > 1], 5)}.")
+        if self.outlines is not None and graph.is_island.any() and len(labels) > 1:
+            islands = np.flatnonzero(graph.is_island)
+            bridges = np.column_stack([islands, nearest_shapes(self.outlines, position, islands)])
+            graph = Graph(labels, adjacency_of(np.vstack([ends, bridges]), len(labels)))
+            shown = listing([f"{labels[island]} to {labels[other]}" for island, other in bridges])
+            notes.append(f"Each island is joined to its nearest area: {shown}.")
+        return replace(graph, notes=(*graph.described(), *self.notes, *notes))
+
+    def _named_graph(self) -> Graph:
+        if (on := self.on or likeliest_label(self.names)) is None:
+            raise InputError(
+                f"None of the properties {listing(self.names)} looks like a name or code of the "
+                "shapes. Name the one that is with on=."
+            )
+        codes, labels = pd.factorize(self.names[on])
+        return self.among(codes, pd.Index(labels.tolist()))
 
     def __repr__(self) -> str:
-        graph = self._own_graph()
-        by = f", named by '{self.names.columns[0]}'" if self.from_shapes else ""
-        return "\n".join([f"Neighbours{by}", *_shape_notes(graph), *self.notes])
+        if (on := self.on or likeliest_label(self.names)) is None:
+            title = "Neighbours, counted from 0 since no property names the shapes"
+            graph = self.among(np.arange(len(self.names)), pd.RangeIndex(len(self.names)))
+        else:
+            title = f"Neighbours, named by '{on}'" if self.contact else "Neighbours"
+            graph = self._named_graph()
+        return "\n".join([title, *graph.notes, *self.warnings])
 
 
-@dataclass(frozen=True, eq=False)
-class Graph:
-    """Neighbours among a table's areas.
-
-    ``adjacency`` is symmetric, of 0 and 1, in the order of ``labels``. ``notes`` are sentences
-    for the reader of the results.
-    """
-
-    labels: pd.Index
-    adjacency: sparse.csr_array
-    notes: tuple[str, ...]
-
-    @property
-    def is_island(self) -> Mask:
-        return np.diff(self.adjacency.indptr) == 0
-
-    @property
-    def pairs(self) -> pd.DataFrame:
-        """Each pair once, by label: the form in which `AreaTable.neighbours` keeps a graph."""
-        first, second = sparse.triu(self.adjacency, format="csr").nonzero()
-        return pd.DataFrame({"area": self.labels[first], "neighbour": self.labels[second]})
-
-
-def neighbours(source: Any, *, on: str | Sequence[str] | None = None) -> Neighbours:
+def neighbours(
+    source: Any,
+    *,
+    on: str | Sequence[str] | None = None,
+    snap: float | None = None,
+    contiguity: str = "queen",
+    join_islands: bool = False,
+) -> Neighbours:
     """Read which areas are neighbours, for the terms ``bym2`` and ``sar``.
 
     A model's ``neighbours=`` takes the result, or any ``source`` itself. Areas are matched to the
@@ -114,23 +131,29 @@ def neighbours(source: Any, *, on: str | Sequence[str] | None = None) -> Neighbo
     Parameters
     ----------
     source
-        Polygons (a GeoDataFrame, GeoJSON, a shapefile or a GeoPackage), which are neighbours if
-        they share a point. A table with two columns of areas, or a square matrix with labels, in
-        memory or in a file that `read_table` reads. A mapping from each area to a list. A libpysal
-        graph. A ``.gal``, ``.gwt`` or INLA ``.graph`` file, or the US Census Bureau's county
-        adjacency file.
+        Polygons: a GeoDataFrame, GeoJSON, TopoJSON, a shapefile or a GeoPackage. A table with two
+        columns of areas, or a square matrix with labels, in memory or in a file that `read_table`
+        reads. A mapping from each area to a list. A libpysal graph. A ``.gal``, ``.gwt`` or INLA
+        ``.graph`` file, or the US Census Bureau's county adjacency file.
     on
         For polygons, the property that holds the areas' labels; by default a model takes the one
         that fits its areas best. For a table with more than two columns, a list of the two to use.
         For a place of several columns, as in ``bym2(state:district)``, a list of the properties,
         or of the first place's columns and then the second's. Mappings and pairs use tuples.
+    snap
+        The widest gap across which polygons still touch, in the unit of their coordinates. The
+        default is a ten-thousandth of the typical area's width, or what the rounding of the
+        coordinates can cause if that is more.
+    contiguity : {"queen", "rook"}
+        Whether polygons are neighbours if they share a point, or only a stretch of border.
+    join_islands
+        Make each polygon that has no neighbour a neighbour of the nearest area.
 
     Returns
     -------
     Neighbours
         Printing it counts the areas and pairs. ``pairs`` is a table that you can edit and pass on,
-        for example to join an island to the mainland, and ``islands`` lists the areas with no
-        neighbour.
+        for example to bridge a river, and ``islands`` lists the areas with no neighbour.
 
     Examples
     --------
@@ -141,14 +164,36 @@ def neighbours(source: Any, *, on: str | Sequence[str] | None = None) -> Neighbo
     >>> found.islands
     ['Wight']
     """
+    found = _read(source, on, snap, contiguity, join_islands)
+    for message in found.warnings:
+        warn(message)
+    return found
+
+
+def _read(
+    source: Any,
+    on: str | Sequence[str] | None = None,
+    snap: float | None = None,
+    contiguity: str = "queen",
+    join_islands: bool = False,
+) -> Neighbours:
+    check_choice("contiguity", contiguity, ("queen", "rook"))
+    check_choice("join_islands", join_islands, (False, True))
+    if snap is not None and not (isinstance(snap, Real) and 0 <= float(snap) < np.inf):
+        raise InputError(f"snap is a distance, 0 or more, not {snap!r:.40}.")
+    needs_shapes = snap is not None or contiguity == "rook" or join_islands
     if isinstance(source, Neighbours):
-        if on is None:
+        if on is None and not needs_shapes:
             return source
-        raise InputError("These neighbours are read already. Give on= with their source.")
+        raise InputError("These neighbours are read already. Give the options with their source.")
     if isinstance(source, str | os.PathLike):
         source = _opened(Path(source).expanduser())
     if _is_polygons(source):
-        return _from_polygons(source, on)
+        return _from_polygons(read_outlines(source), on, snap, contiguity == "rook", join_islands)
+    if needs_shapes:
+        raise InputError(
+            "snap=, contiguity= and join_islands= need polygons. These neighbours have labels only."
+        )
     return _from_links(_links(source, on))
 
 
@@ -205,8 +250,13 @@ def _links(source: Any, on: str | Sequence[str] | None) -> Links:
     return sources.links_of_table(source, on)
 
 
-def _from_polygons(source: Any, on: str | Sequence[str] | None) -> Neighbours:
-    outlines = read_outlines(source)
+def _from_polygons(
+    outlines: Outlines,
+    on: str | Sequence[str] | None,
+    snap: float | None,
+    rook: bool,
+    join_islands: bool,
+) -> Neighbours:
     names = outlines.properties
     if on is not None:
         for name in (columns := domain_columns(on, "on")):
@@ -214,9 +264,19 @@ def _from_polygons(source: Any, on: str | Sequence[str] | None) -> Neighbours:
         names = names[columns] if len(columns) == 1 else joined(names[columns]).to_frame()
     if names.columns.empty:
         raise InputError("The shapes have no properties, so nothing says which area each one is.")
-    variety = names.dropna(axis=1, how="all").astype(str).nunique()
-    names = names[variety.sort_values(ascending=False, kind="stable").index]
-    return Neighbours(names, touching_pairs(outlines.shapes), True, True, ())
+    found, notes = contacts(outlines, snap, rook), list(outlines.notes)
+    if found.snapped:
+        notes.append(
+            f"Shapes count as touching across gaps of up to {rounded(found.snap, 2)}, which adds "
+            f"{found.snapped:,} of the pairs. snap= sets that distance."
+        )
+    warnings = check_density(len(names), len(found.touching), from_shapes=True)
+    warnings += near_miss_warnings(found, len(names)) if snap is None else []
+    return Neighbours(
+        names, found.touching, True, tuple(notes), tuple(warnings),
+        contact="a stretch of border" if rook else "a point",
+        on=None if on is None else names.columns[0], outlines=outlines if join_islands else None,
+    )  # fmt: skip
 
 
 def _from_links(links: Links) -> Neighbours:
@@ -244,7 +304,9 @@ def _from_links(links: Links) -> Neighbours:
         notes.append(f"Neighbours listed from one side only count for both: {shown}.")
     if set(map(str, labels)) == set(map(str, range(len(labels)))):
         notes.append("The neighbours number their areas from 0, and are matched by those numbers.")
-    return Neighbours(pd.DataFrame({"area": labels}), pairs, links.complete, False, tuple(notes))
+    warnings = check_density(len(labels), len(pairs), False, weighted=WEIGHTS_IGNORED in notes)
+    names = pd.DataFrame({"area": labels})
+    return Neighbours(names, pairs, links.complete, tuple(notes), tuple(warnings), on="area")
 
 
 def _plain(label: Any) -> Any:
@@ -256,28 +318,37 @@ def _plain(label: Any) -> Any:
 
 def graph_of(source: Any, labels: pd.Index) -> Graph:
     """The graph among the distinct areas ``labels``, from anything that `neighbours` takes."""
-    found = neighbours(source)
-    notes = list(found.notes)
-    if found.from_shapes:
+    found, notes = _read(source), []
+    if found.contact:
+        properties = found.names
         if labels.nlevels > 1:
-            found = replace(found, names=with_joined_property(found.names, labels))
-        on, position = match_property(found.names, labels, None)
-        notes.append(f"Neighbours are the areas whose shapes share a point, matched by '{on}'.")
-    else:
-        on, position = "area", find_labels(found.names["area"], labels)
-    names, labels = found.names[on], flat_labels(labels)
-    _refuse_two_spellings(names, position, labels)
-    shape_count = np.bincount(position[position >= 0], minlength=len(labels))
-    if found.from_shapes and (shape_count > 1).any():
-        notes.append(f"Several shapes count as one area in {listing(labels[shape_count > 1], 5)}.")
-    _check_unnamed(labels, shape_count == 0, names[position < 0], found.complete)
-    ends = position[found.links]
-    graph = Graph(labels, _adjacency(ends, len(labels)), ())
-    if not graph.adjacency.nnz:
-        raise InputError(
-            f"No two of the {len(labels):,} areas are neighbours. If their shapes do not quite "
-            "touch, give a table of pairs."
+            properties = with_joined_property(properties, labels)
+        on, position, doubts = match_property(
+            properties,
+            labels,
+            found.on if found.on in properties else None,
+            ON_OF_NEIGHBOURS,
+            found.notes,
         )
+        names = properties[on]
+        notes.append(
+            f"Neighbours are the areas whose shapes share {found.contact}, matched by '{on}'."
+        )
+    else:
+        names = found.names["area"]
+        position = find_labels(names, labels)
+        doubts = typo_warnings(names, position, flat_labels(labels), found.links)
+    labels = flat_labels(labels)
+    check_labels(names, position, labels, found.complete)
+    graph = found.among(position, labels)
+    if not graph.adjacency.nnz:
+        gaps = " If their shapes do not quite touch, give sae.neighbours a wider snap=."
+        raise InputError(
+            f"No two of the {len(labels):,} areas are neighbours.{gaps if found.contact else ''}"
+        )
+    doubts += found.warnings or check_density(
+        len(labels), graph.adjacency.nnz // 2, bool(found.contact)
+    )
     if graph.is_island.mean() > _SUSPICIOUS_SHARE_OF_ISLANDS:
         warn(
             f"{graph.is_island.sum():,} of the {len(labels):,} areas have no neighbour: "
@@ -285,76 +356,11 @@ def graph_of(source: Any, labels: pd.Index) -> Graph:
             "areas, and that their shapes leave no gaps.",
             depth=2,
         )
-    crossing = (ends >= 0).sum(axis=1) == 1
-    if crossing.any():
+    ends = position[found.links]
+    if (crossing := (ends >= 0).sum(axis=1) == 1).any():
         outside = names.iloc[found.links[crossing][ends[crossing] < 0]].astype(str).unique()
         notes.append(
             f"Neighbours that are not in the table are left out, {len(outside):,} in all: "
             f"{listing(outside, 5)}."
         )
-    return Graph(labels, graph.adjacency, (*_shape_notes(graph), *notes))
-
-
-def _refuse_two_spellings(names: pd.Series, position: IntArray, labels: pd.Index) -> None:
-    """'01' beside '1' may be two areas, whereas 'kent' beside 'Kent' is one."""
-    spellings = pd.DataFrame({"name": names.astype(str), "area": position})[position >= 0]
-    spellings = spellings.drop_duplicates()
-    for area, twins in spellings[spellings.duplicated("area", keep=False)].groupby("area"):
-        if label_key(labels[area]).isdigit():
-            raise InputError(
-                f"The neighbours have {listing(twins['name'])}, and each could be the area "
-                f"'{labels[area]}'. Spell each area one way."
-            )
-
-
-def _check_unnamed(labels: pd.Index, unnamed: Mask, unused: pd.Series, complete: bool) -> None:
-    """An area that a table of pairs lacks is an island, unless the labels seem not to match."""
-    if not unnamed.any():
-        return
-    alike = {_letters(name): name for name in unused.dropna()}
-    respelled = [
-        f"'{label}' (nearest: '{alike[_letters(label)]}')"
-        for label in labels[unnamed]
-        if _letters(label) in alike
-    ]
-    if respelled:
-        raise InputError(
-            f"Areas not found among the neighbours: {', '.join(respelled[:8])}. Spell each area "
-            "one way."
-        )
-    if complete or (unnamed.mean() > 0.5 and len(unused)):
-        others = f" They have others, such as {listing(unused.dropna(), 3)}." if len(unused) else ""
-        raise InputError(
-            f"{unnamed.sum():,} of the {len(labels):,} areas are not found among the neighbours: "
-            f"{listing(labels[unnamed])}.{others} Use the same codes in both. To treat an area as "
-            "an island, give a table of pairs that lacks it, such as sae.neighbours(...).pairs."
-        )
-
-
-def _letters(label: object) -> str:
-    """A label without accents and punctuation. Codes such as 1.11 and 11.1 keep theirs."""
-    text = unicodedata.normalize("NFKD", label_key(label))
-    return "".join(filter(str.isalnum, text)) if any(map(str.isalpha, text)) else text
-
-
-def _adjacency(ends: IntArray, size: int) -> sparse.csr_array:
-    """The symmetric matrix of the pairs that join two different areas. -1 is no area."""
-    first, second = ends[(ends >= 0).all(axis=1) & (ends[:, 0] != ends[:, 1])].T
-    stated = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
-    return sparse.csr_array((stated + stated.T) > 0, dtype=float)
-
-
-def _shape_notes(graph: Graph) -> list[str]:
-    component = connected_components(graph.adjacency, directed=False)[1]
-    sizes = np.sort(np.bincount(component))[::-1]
-    sizes = sizes[sizes > 1]
-    text = f"The {len(graph.labels):,} areas have {graph.adjacency.nnz // 2:,} pairs of neighbours"
-    if len(sizes) > 1:
-        counts = listing([f"{size:,}" for size in sizes]).replace("'", "")
-        text += f", in {len(sizes):,} separate components (of {counts} areas)"
-    elif len(sizes) == 1:
-        text += ", in one connected component"
-    islands = graph.labels[graph.is_island]
-    if not len(islands):
-        return [f"{text}."]
-    return [f"{text}.", f"Islands, with no neighbour: {listing(islands, 12)}."]
+    return replace(graph, notes=(*graph.notes, *notes), warnings=tuple(doubts))

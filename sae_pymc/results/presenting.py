@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sae_pymc.errors import InputError
+from sae_pymc.errors import InputError, warn
 from sae_pymc.results import rows
 from sae_pymc.results.checks.diagnostics import Diagnostics, survey_weights
 from sae_pymc.results.checks.everything import all_checks, area_residuals
@@ -59,6 +59,8 @@ class Presenting(Publishing):
         areas = self._record.areas
         place = place_column(areas)
         graph = graph_of(neighbours, column_values(areas, place).unique())
+        for message in graph.warnings:
+            warn(message)
         areas = replace(areas, neighbours={place: graph.pairs})
         return all_checks(replace(self._record, areas=areas))
 

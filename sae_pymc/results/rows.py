@@ -9,7 +9,8 @@ from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import InputError, check_choice, listing, suggestion
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import match_domains
-from sae_pymc.inputs.labels import label_key, match_labels
+from sae_pymc.inputs.labels import match_labels
+from sae_pymc.inputs.spellings import label_key
 from sae_pymc.results.record import Record
 from sae_pymc.results.selection import listed, place_column
 

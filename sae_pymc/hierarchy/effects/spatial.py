@@ -18,7 +18,8 @@ from sae_pymc.hierarchy.effects.distributions import intrinsic, markov_field
 from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.hierarchy.transforms import Standardized
 from sae_pymc.inputs.domains import factorize_domains, flat_labels
-from sae_pymc.inputs.neighbours import Graph, graph_of
+from sae_pymc.inputs.graphs import Graph
+from sae_pymc.inputs.neighbours import graph_of
 from sae_pymc.inputs.random_terms import RandomTerm
 from sae_pymc.inputs.time import is_time
 from sae_pymc.numerics.latent.structures import Bym2, Simultaneous, repeated
@@ -57,7 +58,7 @@ class SpatialTerm(Term):
         return cls(
             call=call, name=name, structure=cls.precision(len(labels), adjacency), level=level,
             labels=labels, per_domain=per_domain, graph=graph, notes=graph.notes,
-            warnings=_namesakes(call, cells, places),
+            warnings=(*graph.warnings, *_namesakes(call, cells, places)),
         )  # fmt: skip
 
 

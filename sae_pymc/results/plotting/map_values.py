@@ -7,7 +7,8 @@ import pandas as pd
 
 from sae_pymc.errors import InputError, listing, suggestion
 from sae_pymc.inputs.areas import AreaTable
-from sae_pymc.inputs.labels import label_key, match_labels
+from sae_pymc.inputs.labels import match_labels
+from sae_pymc.inputs.spellings import label_key
 from sae_pymc.results.estimates import estimates
 from sae_pymc.results.record import Record
 from sae_pymc.results.selection import (

@@ -67,9 +67,9 @@ class AreaMap:
 def match_shapes(shapes: Any, labels: pd.Index, on: str | None, insets: bool = True) -> AreaMap:
     """Find each area's shape through the property ``on``, or else the one that fits best."""
     outlines = read_outlines(shapes)
-    on, area = match_property(outlines.properties, labels, on)
+    on, area, problems = match_property(outlines.properties, labels, on, notes=outlines.notes)
     shape_count = np.bincount(area[area >= 0], minlength=len(labels))
-    problems = [
+    problems += [
         f"{bad.sum():,} of {len(labels):,} areas {problem}: {listing(labels[bad])}."
         for bad, problem in [
             (shape_count == 0, f"match no shape by '{on}', and are not on the map"),
