@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from sae_pymc.hierarchy.benchmark import Benchmark
     from sae_pymc.hierarchy.priors import GammaPrior
     from sae_pymc.inputs.neighbours import neighbours
+    from sae_pymc.inputs.time import periods
     from sae_pymc.loading import load
     from sae_pymc.models.counts.factory import binomial, poisson
     from sae_pymc.models.fay_herriot.factory import fay_herriot
@@ -62,6 +63,7 @@ __all__ = [
     "mixed_model",
     "neighbours",
     "nested_error",
+    "periods",
     "poisson",
     "poverty_map",
     "read_table",
@@ -94,6 +96,7 @@ __getattr__, __dir__ = lazy_exports(
         "mixed_model": "models.mixed_model.factory",
         "neighbours": "inputs.neighbours",
         "nested_error": "models.nested_error.factory",
+        "periods": "inputs.time",
         "poisson": "models.counts.factory",
         "poverty_map": "models.poverty_map.factory",
         "read_table": "files.table",

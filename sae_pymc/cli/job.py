@@ -13,7 +13,7 @@ from sae_pymc.cli.benchmarks import benchmark_paths, levels_in, parse_benchmark
 from sae_pymc.cli.options import Job, Spatial
 from sae_pymc.cli.output import check_output, chosen_change, write_results
 from sae_pymc.cli.tables import Covariates, File, Kinds, column_list, kinds_of, open_files
-from sae_pymc.cli.values import parse_prior
+from sae_pymc.cli.values import labels_in, parse_prior
 from sae_pymc.cli.where import narrowed_files
 from sae_pymc.errors import InputError, listing
 from sae_pymc.files.outlines import holds_shapes
@@ -68,6 +68,10 @@ class OpenJob:
         self.area = column_list(job.area, self.files["data"])
         for name in self.area:
             self.files["data"].require(name)
+        if (change := job.output.change) is not None and job.reading.periods:
+            over, _, ends = change.partition("=")
+            ends = ",".join(self.files["data"].respelled(over, end) for end in labels_in(ends))
+            self.job = replace(job, output=replace(job.output, change=f"{over}={ends}"))
         self.levels = levels_in(job.benchmarking, self.files)
         self.covariates = Covariates(self.files.get("covariates"), self.area)
 

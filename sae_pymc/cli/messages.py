@@ -29,6 +29,7 @@ _PHRASES = {
     r"sae\.neighbours\(\.\.\., snap=([^)]*)\)": r"--snap \1",
     r"sae\.neighbours\(shapes, on=\.\.\.\)": "--neighbours-on",
     r"sae\.neighbours a wider": "a wider",
+    r"data\['[^']*'\] = sae\.periods\(data\['([^']*)'\], '([^']*)'\)": r"--periods \1=\2",
     r"\bfinite=True": "--finite",
     r"\bindicators=\['mean'\]": "--indicators mean",
     r"\bsampling_correlation=\{'([^']*)': \[([^\]]*)\]\}": (

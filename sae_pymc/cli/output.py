@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from sae_pymc.cli.messages import note
 from sae_pymc.cli.options import Output
-from sae_pymc.cli.values import numbers_in
+from sae_pymc.cli.values import labels_in, numbers_in
 from sae_pymc.errors import InputError
 from sae_pymc.files.atomic import write_together
 from sae_pymc.files.outlines import read_outlines
@@ -96,9 +96,17 @@ def chosen_change(output: Output, areas: "AreaTable") -> tuple[str, Any, Any] | 
             f"--change compares rows of the same place, so '{over}' must be a further column of "
             f"--area, as in --area {place_column(areas)},year."
         )
-    labels = [column_values(areas, over)[having(areas, over, end)][0] for end in ends.split(",")]
+    values = column_values(areas, over)
+    given = [ends] if ends in values.astype(str) else labels_in(ends)
+    labels = [values[having(areas, over, end)][0] for end in given]
     if len(labels) == 1:
-        labels.append(in_order(areas, over)[-1])
+        try:
+            labels.append(in_order(areas, over, required=True)[-1])
+        except InputError as error:
+            raise InputError(
+                f"--change cannot tell which '{over}' is the latest, so give both ends, as in "
+                f"--change {over}=FIRST,LAST. {error}"
+            ) from None
     if len(labels) != 2 or labels[0] == labels[1]:
         raise InputError(
             f"--change needs two values of '{over}', or one before the last, not '{ends}'."

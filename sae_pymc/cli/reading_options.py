@@ -25,4 +25,13 @@ class Reading:
         ),
     ] = None
     text: Annotated[_Repeated, column("Read it as labels.", _READING)] = None
+    periods: Annotated[
+        _Repeated,
+        option(
+            "How to read a column of time that has two readings, in every file: date=day-first, "
+            "or month-first, months, quarters, halves, iso-weeks, epi-weeks or years.",
+            "READING",
+            _READING,
+        ),
+    ] = None
     numbers: Annotated[_Repeated, column("Read it as numbers.", _READING)] = None

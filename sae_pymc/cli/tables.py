@@ -2,8 +2,6 @@
 
 import re
 import shlex
-import unicodedata
-import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -22,6 +20,7 @@ from sae_pymc.files.columns import Kind
 from sae_pymc.files.origin import ORIGINS, Origin
 from sae_pymc.files.request import Request
 from sae_pymc.files.table import advice_on_codes, find_name, open_table, read_columns, require_name
+from sae_pymc.inputs.calendars import READINGS, readings_of
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -29,6 +28,7 @@ from sae_pymc.inputs.domains import (
     match_domains,
     unique_domains,
 )
+from sae_pymc.inputs.time import periods
 from sae_pymc.inputs.unnamed_clusters import USUAL_NAME
 
 Kinds: TypeAlias = dict[str, Kind]
@@ -61,13 +61,24 @@ def open_files(reading: Reading, **paths: Path | None) -> dict[str, "File"]:
     """
     roles = {key: key.split()[0] for key, path in paths.items() if path}
     given: dict[str, dict[str, list[str]]] = {role: {} for role in roles.values()}
-    for name, values in asdict(reading).items():
+    for name, values in asdict(replace(reading, periods=None)).items():
         for value in values or ():
             role, value = found.groups() if (found := _PREFIX.fullmatch(value)) else ("data", value)
             if role not in given:
                 raise InputError(f"{_spell(role, name, value)} applies to no file of this command.")
             given[role].setdefault(name, []).append(value)
-    return {key: File(path, roles[key], given[roles[key]]) for key, path in paths.items() if path}
+    files = {key: File(path, roles[key], given[roles[key]]) for key, path in paths.items() if path}
+    for text in reading.periods or ():
+        name, _, how = (part.strip() for part in text.rpartition("="))
+        if not name or how not in READINGS:
+            raise InputError(
+                f"--periods takes a column and its reading, as in date=day-first, not '{text}'. "
+                f"The readings are {listing(READINGS)}."
+            )
+        files["data"].require(name)
+        for file in (file for file in files.values() if name in file):
+            file.periods[file.require(name)] = how
+    return files
 
 
 def _spell(role: str, name: str, value: object) -> str:
@@ -83,6 +94,7 @@ class File:
 
     def __init__(self, path: Path, role: str, options: dict[str, list[str]]) -> None:
         self.path, self.options = path.expanduser(), options
+        self.periods: dict[str, str] = {}
         settings: dict[str, Any] = {"missing": tuple(options.get("missing", ()))}
         for name in options.keys() - {"missing", "text", "numbers"}:
             value, *others = options[name]
@@ -127,6 +139,8 @@ class File:
     def read(self, kinds: Kinds) -> pd.DataFrame:
         """The named columns. The user's --text and --numbers overrule ``kinds``."""
         names = self.table.names
+        readings = {x: how for x in kinds if (how := self.periods.get(find_name(x, names) or ""))}
+        kinds = kinds | kinds_of(readings)
         text, numbers = (list(self.options.get(kind, ())) for kind in ("text", "numbers"))
         settled = {find_name(name, names) for name in text + numbers}
         for name, kind in kinds.items():
@@ -140,16 +154,24 @@ class File:
         frame.attrs[ORIGINS] = Shared.fromkeys(kinds, Origin(self.path.name, self.table.rows))
         for name in labels:
             frame[name] = self._without_markers(frame[name])
+        for name, how in readings.items():
+            try:
+                frame[name] = periods(frame[name], how)
+            except InputError as error:
+                raise request.error(f"in column '{name}', {error}") from None
         for name, values in frame.items():
-            if values.dtype.kind == "O":
-                self._warn_of_spellings(name, values)
-            elif gaps := values.isna().sum():
+            if values.dtype.kind != "O" and (gaps := values.isna().sum()):
                 request.remark(f"'{name}' has no value in {gaps:,} row(s).")
         while request.remarks:
             note(request.remarks.pop(0))
         for name in (name for name, kind in kinds.items() if kind == "numbers"):
             self.refuse_codes(frame, name)
         return frame
+
+    def respelled(self, name: str, value: str) -> str:
+        """A value of an option such as ``--change``, as ``--periods`` respells its column."""
+        how = self.periods.get(find_name(name, self.table.names) or "")
+        return periods([value], how)[0] if how and how in readings_of(value) else value
 
     def refuse_codes(self, frame: pd.DataFrame, name: str, rows: Mask | None = None) -> None:
         """Stop before codes such as 98 "don't know" are averaged."""
@@ -176,17 +198,6 @@ class File:
                 f"value, give {request.spell('missing', {name: doubtful})}."
             )
         return values
-
-    def _warn_of_spellings(self, name: str, values: pd.Series) -> None:
-        labels = pd.Index(values.dropna().unique().tolist())
-        looks = labels.map(lambda x: unicodedata.normalize("NFKC", str(x)).casefold().rstrip("."))
-        if looks.has_duplicates:
-            alike = listing(labels[looks == looks[looks.duplicated()][0]])
-            warnings.warn(
-                f"{self.path.name}: column '{name}' has the labels {alike}. If they mean the "
-                "same, spell them one way.",
-                stacklevel=1,
-            )
 
 
 class Covariates:

@@ -1,6 +1,7 @@
 """Priors and lists of numbers from the text of their options. Nothing here evaluates that text."""
 
 import ast
+import re
 from typing import Any
 
 import numpy as np
@@ -74,3 +75,8 @@ def _literal_numbers(node: ast.expr) -> Any:
     if np.asarray(value).dtype.kind not in "iuf":
         raise ValueError
     return value
+
+
+def labels_in(text: str) -> list[str]:
+    """The labels between commas. That in a date such as "Dec 31, 2019" parts nothing."""
+    return [x.strip() for x in re.split(r"(?<![a-z.] \d\d)(?<![a-z.] \d),|,(?! \d{4})", text)]

@@ -9,9 +9,10 @@ import pandas as pd
 from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs.frames import numbers
-from sae_pymc.inputs.labels import factorize, match_labels, refuse_twins
+from sae_pymc.inputs.labels import factorize, match_labels
 from sae_pymc.inputs.population import Population
 from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm
+from sae_pymc.inputs.twins import refuse_lookalikes
 
 _MOST_NAMED = 4
 _LEAST_FOUND_SHARE = 0.5
@@ -57,7 +58,7 @@ class Matching:
         keys = {}
         for name in (name for name in dict.fromkeys(groups) if name not in self.areas.names):
             known, labels = factorize(self.cells, name, "population")
-            refuse_twins(labels, "population")
+            refuse_lookalikes(labels, "population")
             codes, found = factorize(self.sample, name)
             positions = match_labels(found, labels, f"Sampled levels of '{name}'", "the population")
             keys[name] = np.append(known, positions[codes])

@@ -17,6 +17,7 @@ from sae_pymc.inputs.formula_limits import fewest_columns, refuse_wide_design
 from sae_pymc.inputs.formulas import MATHEMATICS, Formula
 from sae_pymc.inputs.frames import RowNames, column, numbers, refuse, where
 from sae_pymc.inputs.labels import factorize, match_labels, with_value_labels
+from sae_pymc.inputs.twins import check_levels
 from sae_pymc.numerics.gaussian.whitening import triangular_factor
 from sae_pymc.numerics.layout import side_by_side
 
@@ -52,6 +53,8 @@ class Design:
             for name in formula.covariates
             if name in declared or _is_factor(frame, name, what)
         }
+        for levels in self.levels.values():
+            check_levels(levels, what)
         self._refuse_too_many_columns(len(frame))
         table, terms = self._table(frame, areas, what), [str(term) for term in formula.terms]
         # formulaic copies each column twice, so plain numbers ask it only for the recipe.

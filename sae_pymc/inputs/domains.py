@@ -16,10 +16,9 @@ from sae_pymc.inputs.frames import RowNames
 from sae_pymc.inputs.labels import (
     factorize,
     match_labels,
-    refuse_twins,
-    unique_labels,
     with_value_labels,
 )
+from sae_pymc.inputs.twins import check_areas, refuse_lookalikes
 
 Columns: TypeAlias = str | Sequence[str]
 
@@ -46,7 +45,7 @@ def factorize_domains(
     columns = [factorize(frame, name, what) for name in names]
     codes = np.zeros(len(frame), dtype=np.intp)
     for more, labels in columns:
-        refuse_twins(labels, what)
+        refuse_lookalikes(labels, what)
         codes = pd.factorize(codes * len(labels) + more)[0]
     first = np.unique(codes, return_index=True)[1]
     domains = pd.MultiIndex.from_arrays([labels[own[first]] for own, labels in columns])
@@ -56,14 +55,15 @@ def factorize_domains(
 def unique_domains(frame: pd.DataFrame, area: Columns, what: str = "data") -> pd.Index:
     """The domains of a table that has one row for each."""
     names = domain_columns(area)
-    if len(names) == 1:
-        return unique_labels(frame, names[0], what)
     codes, labels = factorize_domains(frame, names, what)
     if len(labels) < len(frame):
+        each = f"for each combination of {listing(names)}, but"
+        each = each if len(names) > 1 else f"per area, but column '{names[0]}'"
         raise InputError(
-            f"The {what} must have one row for each combination of {listing(names)}, but repeats "
+            f"The {what} must have one row {each} repeats "
             f"{listing(labels[np.bincount(codes) > 1])}."
         )
+    check_areas(labels, what)
     return labels
 
 

@@ -42,8 +42,12 @@ def _to_pandas(series: nw.Series) -> pd.Series:
     if series.dtype.is_nested():  # NumPy would make a matrix of it
         return pd.Series(series.to_list(), dtype=object)
     values = pd.Series(series.to_numpy())
+    if isinstance(series.dtype, nw.Datetime) and series.dtype.time_zone:  # NumPy has them in UTC
+        return pd.to_datetime(values, utc=True).dt.tz_convert(series.dtype.time_zone)
     if isinstance(series.dtype, nw.Enum):
-        return values.astype(pd.CategoricalDtype(list(series.dtype.categories)))
+        return values.astype(pd.CategoricalDtype(list(series.dtype.categories), ordered=True))
+    if series.dtype == nw.Categorical and series.implementation.is_pyarrow():
+        return series.to_native().to_pandas()  # with its order, if it has one
     return values.astype("category") if series.dtype == nw.Categorical else values
 
 

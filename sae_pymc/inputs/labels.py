@@ -1,7 +1,5 @@
 """Area codes and other labels: checking them, and matching them between tables."""
 
-import unicodedata
-
 import numpy as np
 import pandas as pd
 
@@ -67,32 +65,6 @@ def _other_spellings(labels: pd.Index) -> dict[str, list[str]]:
         all(label_key(label) in of_labels for label in labels.tolist()) if book else False
     )
     return of_codes | of_labels if holds_labels else of_labels | of_codes
-
-
-def unique_labels(frame: pd.DataFrame, name: str, what: str = "data") -> pd.Index:
-    """The labels of a table that has one row per area."""
-    codes, labels = factorize(frame, name, what)
-    if len(labels) < len(frame):
-        raise InputError(
-            f"The {what} must have one row per area, but column '{name}' repeats "
-            f"{listing(labels[np.bincount(codes) > 1])}."
-        )
-    refuse_twins(labels, what)
-    return labels
-
-
-def refuse_twins(labels: pd.Index, what: str) -> None:
-    """Refuse labels that would be two areas and look like one."""
-    if labels.dtype.kind in "biufM":
-        return
-    texts = map(str, labels.tolist())
-    looks = [" ".join(unicodedata.normalize("NFC", text).split()) for text in texts]
-    if len(set(looks)) < len(looks):
-        twins = [repr(label) for label in labels[pd.Index(looks).duplicated(keep=False)][:6]]
-        raise InputError(
-            f"Column '{labels.name}' of the {what} has labels that differ only in spacing, "
-            f"type or Unicode form: {', '.join(twins)}. Spell each area one way."
-        )
 
 
 def match_labels(wanted: pd.Index, known: pd.Index, what: str, among: str) -> IntArray:

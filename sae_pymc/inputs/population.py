@@ -13,7 +13,7 @@ from sae_pymc.files.codes import VALUE_LABELS
 from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.domains import Columns, domain_columns, domain_of_rows, factorize_domains
 from sae_pymc.inputs.frames import RowNames, nonnegative, numbers, require_columns
-from sae_pymc.inputs.labels import factorize, refuse_twins
+from sae_pymc.inputs.labels import factorize
 from sae_pymc.inputs.population_source import column_names, pieces
 
 _WHAT = "population"
@@ -121,8 +121,6 @@ def reduce_population(
     assert attributes is not None
     cells.attrs = attributes.attrs = {VALUE_LABELS: books} if books else {}
     cell_area, labels = factorize_domains(cells, area, _WHAT)
-    if labels.nlevels == 1:
-        refuse_twins(labels, _WHAT)
     totals, row_counts = totals[:, :-1], totals[:, -1]
     of_design, *of_extra, _ = np.split(totals, ends, axis=1)
     return Population(

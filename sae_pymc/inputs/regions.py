@@ -11,6 +11,7 @@ from sae_pymc.errors import InputError, listing, suggestion
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import domain_columns, factorize_domains, match_domains
 from sae_pymc.inputs.frames import nonnegative
+from sae_pymc.inputs.twins import check_levels
 
 _WHAT = "area table"
 
@@ -46,6 +47,7 @@ def regions_of(areas: AreaTable, by: Any, weights: Any) -> tuple[IntArray, pd.In
         sources = domain_columns(by, "by") if isinstance(by, list | tuple) else [by]
         frame = pd.concat([area_column(areas, source, "region") for source in sources], axis=1)
         region, labels = factorize_domains(frame, list(frame.columns), _WHAT)
+        check_levels(labels, _WHAT)
     values = weights_of(areas, weights)
     total = np.bincount(region, values)
     if (total == 0).any():

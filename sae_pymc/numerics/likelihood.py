@@ -99,6 +99,10 @@ class Likelihood(ABC):
         """The one value of an amount that has a probability and no density, if there is one."""
         return None
 
+    def error_correlation(self) -> sparse.csr_array | None:
+        """That between the observations' sampling errors; None if they are independent."""
+        return None
+
     def survey_weights(self) -> Array | None:
         """Each observation's survey weight, at any scale; None in an unweighted fit."""
         return None

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from sae_pymc._runtime.threads import map_blocks, sum_blocks
 from sae_pymc._types import Array
@@ -63,7 +64,7 @@ def aggregate(
     reliability: Sequence[float] = CV_LIMITS,
     category: Any = None,
 ) -> pd.DataFrame:
-    """The same table for regions. Direct standard errors take the areas as independent."""
+    """The same table for regions. Direct errors are independent, or as the model was told."""
     check_summary(level, interval, reliability)
     record = only_averages(record, "cannot be combined over areas", category)
     areas = record.areas
@@ -77,12 +78,29 @@ def aggregate(
     summary = summarise(combined, level, interval, {"estimate": combine(known["estimate"])})
     summary["sd"][(combine(np.isinf(known["sd"])) > 0) & (summary["sd"] > 0)] = np.inf
     summary["direct"] = combine(_by_row(areas.direct, record))
-    summary["direct_se"] = np.sqrt(combine(_by_row(areas.direct_se, record) ** 2, power=2))
+    variance = combine(_by_row(areas.direct_se, record) ** 2, power=2)
+    if record.description.correlated_errors:
+        variance += _covariances(record, regions)
+    summary["direct_se"] = np.sqrt(variance)
     n = regions.total(np.where(np.isnan(areas.n) & ~_has_direct(record), 0.0, areas.n))
     n[np.isnan(areas.n).all()] = np.nan
     table = _table(table_index(labels, areas.categories), _by_row(n, record), summary, reliability)
     is_fixed = fixed_by_benchmark(record, summary["sd"], combine(not_counted(record)))
     return noted(table, record, fixed_note("the estimate for", table.index[is_fixed]))
+
+
+def _covariances(record: Record, regions: Regions) -> Array:
+    """What correlated sampling errors add to the variance of each region's direct estimate."""
+    likelihood = record.likelihood
+    if likelihood is None or (correlation := likelihood.error_correlation()) is None:
+        # The figures are lost with the likelihood. They matter where a region has several times.
+        time = groups_of(record.areas, list(record.description.correlated_errors))[0]
+        return np.where(pd.Series(time).groupby(regions.region).nunique() > 1, np.nan, 0)
+    pairs = sparse.triu(correlation, k=1).tocoo()
+    first, second = likelihood.area[pairs.row], likelihood.area[pairs.col]
+    error, region = np.nan_to_num(regions.weights * record.areas.direct_se), regions.region
+    products = 2 * pairs.data * error[first] * error[second] * (region[first] == region[second])
+    return np.bincount(region[first], products, region.max() + 1)
 
 
 def exceedance(record: Record, threshold: float, scale: str = "mean") -> pd.Series:

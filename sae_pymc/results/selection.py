@@ -18,7 +18,7 @@ from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import domain_columns, factorize_domains
 from sae_pymc.inputs.labels import match_labels
 from sae_pymc.inputs.regions import area_column
-from sae_pymc.inputs.time import STARTS_WITH_A_YEAR, is_time
+from sae_pymc.inputs.time import is_time, same_times, start_with_years, times_of
 from sae_pymc.results.record import Record
 
 Where: TypeAlias = Mapping[str, Any] | None
@@ -40,21 +40,21 @@ def column_values(areas: AreaTable, name: str) -> pd.Index:
     return pd.Index(area_column(areas, name, "column")[name])
 
 
-def in_order(areas: AreaTable, name: str) -> pd.Index:
-    """A column's distinct values: by their own order if they have one, else as they come."""
+def in_order(areas: AreaTable, name: str, required: bool = False) -> pd.Index:
+    """A column's distinct values by their own order. Without one, as they come or an error."""
     values = column_values(areas, name).unique()
-    given = areas.attributes.get(name)
-    if given is not None and isinstance(given.dtype, pd.CategoricalDtype) and given.cat.ordered:
-        return values[np.argsort(given.cat.categories.get_indexer(values))]
-    if not all(isinstance(label, str) for label in values):
-        is_one_type = len({type(label) for label in values}) == 1
-        return values.sort_values() if is_one_type else values
-    if all(label.isdecimal() for label in values):
-        return values[np.argsort([int(label) for label in values])]
-    if all(STARTS_WITH_A_YEAR.match(label) for label in values):
-        numbers = [[int(part) for part in re.findall(r"\d+", label)] for label in values]
-        return values[sorted(range(len(values)), key=numbers.__getitem__)]
-    return values
+    dtype = getattr(areas.attributes.get(name), "dtype", None)
+    try:
+        return values[np.argsort(times_of(values, dtype), kind="stable")]
+    except InputError:
+        if len({type(label) for label in values}) == 1 and not isinstance(values[0], str):
+            return values.sort_values()
+        numbers = [tuple(map(int, re.findall(r"\d+", str(label)))) for label in values]
+        if start_with_years(values) and len(set(numbers)) == len(values):
+            return values[sorted(range(len(values)), key=numbers.__getitem__)]
+        if required:
+            raise
+        return values
 
 
 def place_column(areas: AreaTable) -> str:
@@ -96,9 +96,8 @@ def having(areas: AreaTable, name: str, labels: Any) -> Mask:
     """The areas whose column ``name`` has one of some labels."""
     codes, known = column_values(areas, name).factorize()
     wanted = listed(labels)
-    if isinstance(known, pd.DatetimeIndex | pd.PeriodIndex):  # so that "2023-01-01" finds its date
-        at = known.astype(str).get_indexer(wanted.astype(str))
-        wanted = known[at] if (at >= 0).all() else wanted
+    if not wanted.isin(known).all() and is_time(known.rename(name)):
+        wanted = same_times(wanted, known)
     return np.isin(codes, match_labels(wanted, known, f"Values of '{name}'", "the fit"))
 
 

@@ -19,8 +19,10 @@ from sae_pymc.inputs.domains import (
     match_domains,
     unique_domains,
 )
-from sae_pymc.inputs.labels import is_blank, refuse_twins
+from sae_pymc.inputs.labels import is_blank
 from sae_pymc.inputs.smoothed import ESTIMATED_SIZE
+from sae_pymc.inputs.time import is_time, times_if_any
+from sae_pymc.inputs.twins import check_areas
 from sae_pymc.inputs.unnamed_clusters import suspects
 from sae_pymc.survey import svy_samples
 from sae_pymc.survey.answers import Answers, read_answers
@@ -270,8 +272,7 @@ def _areas(
     rows = frame.loc[listed, names]
     codes, labels = factorize_domains(rows, names)
     if population is None:
-        if len(names) == 1:
-            refuse_twins(labels, "data")
+        check_areas(labels, "data")
         return codes[used[listed]], labels.to_frame(index=False)
     rest = frames.to_pandas(population, "population")
     lacking = [name for name in names if name not in rest.columns]
@@ -358,4 +359,8 @@ def _joined(table: pd.DataFrame, rest: pd.DataFrame, names: list[str]) -> pd.Dat
 
 
 def _sortable(labels: pd.Series) -> pd.Series:
+    codes, distinct = pd.factorize(labels)
+    distinct = pd.Index(distinct.tolist(), name=labels.name, tupleize_cols=False)
+    if is_time(distinct) and (times := times_if_any(distinct, labels.dtype)) is not None:
+        return pd.Series(times[codes], labels.index)
     return labels.map(str) if labels.dtype == object else labels

@@ -15,10 +15,15 @@ from sae_pymc.hierarchy.conditioning import sparse_times
 from sae_pymc.hierarchy.effects.distributions import intrinsic, markov_field
 from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.hierarchy.transforms import Standardized
+from sae_pymc.inputs.coordinates import coordinate
 from sae_pymc.inputs.domains import factorize_domains
 from sae_pymc.inputs.random_terms import RandomTerm
-from sae_pymc.inputs.time import Times, read_times
+from sae_pymc.inputs.time import Times, is_time, read_times
 from sae_pymc.numerics.latent.structures import Autoregressive, SlopedWalks, Walk
+
+_LEAST_JUMP = 30
+# A walk that is longer than this takes minutes, which is no use if hardly a step has a row.
+_MOST_EMPTY_STEPS, _LEAST_FILLED_SHARE = 20_000, 0.01
 
 
 def _default_name(call: RandomTerm) -> str:
@@ -37,12 +42,33 @@ def _level_warnings(call: RandomTerm) -> tuple[str, ...]:
 
 def _step_notes(call: RandomTerm, times: Times) -> tuple[str, ...]:
     """Name the step unless it is the obvious one, since a stray time can make it very short."""
-    present = len(np.unique(times.step))
+    present, name, notes = len(np.unique(times.step)), call.groups[0], []
     missing = int(times.step.max()) + 1 - present
-    if not missing and times.words.split()[0] == "1":
-        return ()
     gaps = f", and {missing:,} of its {missing + present:,} steps have no row" if missing else ""
-    return (f"In {call}, a step of '{call.groups[0]}' is {times.words}{gaps}.",)
+    if missing or times.words.split()[0] != "1" or (times.unit and str(times.label(0)).isdecimal()):
+        notes.append(f"In {call}, a step of '{name}' is {times.words}{gaps}.")
+    if times.overlap:
+        notes.append(
+            f"The periods of '{name}' overlap. If they share their samples, the errors are "
+            "correlated, which fay_herriot allows for only with sampling_correlation."
+        )
+    return tuple(notes)
+
+
+def _jump_warnings(call: RandomTerm, times: Times) -> tuple[str, ...]:
+    """Plain numbers that run on and then leap are a code for something else, as 9912 to 10001."""
+    steps = np.unique(times.step)
+    gaps = np.diff(steps)
+    if times.unit or not len(gaps) or np.median(gaps) > 1 or gaps.max() < _LEAST_JUMP:
+        return ()
+    before, after = (times.label(step) for step in steps[gaps.argmax() :][:2])
+    if is_time(pd.Index([before, after])):  # years
+        return ()
+    return (
+        f"{call} takes '{call.groups[0]}' as plain numbers, so '{after}' is {gaps.max():,} steps "
+        f"after '{before}'. If they are codes for periods, write them with the year in full, as "
+        "in 2021-12 or 2021Q4.",
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,10 +91,11 @@ class Walk1Term(Term):
         times = read_times(cells.frame, call.groups[0], cells.what)
         cells.require_observed(call, times.step, 2 * cls.order)
         count, seen = int(times.step.max()) + 1, times.step[cells.observed]
-        if count > cls.most_steps:
+        is_empty = len(np.unique(times.step)) < _LEAST_FILLED_SHARE * count
+        if count > (most := min(cls.most_steps, _MOST_EMPTY_STEPS if is_empty else count)):
             raise InputError(
                 f"The term {call} would have {count:,} steps of {times.words}, from "
-                f"{times.label(0)} to {times.label(count - 1)}, and can have {cls.most_steps:,}. "
+                f"{times.label(0)} to {times.label(count - 1)}, and can have {most:,}. "
                 "Look for a stray time, or round the times to a longer step."
             )
         first, last = int(seen.min()), int(seen.max())
@@ -78,7 +105,8 @@ class Walk1Term(Term):
             call=call, name=name, level=level, labels=labels, groups=groups,
             structure=Walk(len(labels), cls.order, first, last, len(groups)),
             time=times.size * (times.step - (first + last) / 2),
-            notes=_step_notes(call, times), warnings=_level_warnings(call),
+            notes=_step_notes(call, times),
+            warnings=(*_level_warnings(call), *_jump_warnings(call, times)),
         )  # fmt: skip
 
     def build(self, *parameters: Tensor) -> Tensor:
@@ -86,7 +114,7 @@ class Walk1Term(Term):
         if isinstance(walks, Walk):
             return intrinsic(self.variable, walks, parameters[0], dims)
         bends = intrinsic(f"{self.name}_structured", walks.structured, parameters[0], dims)
-        pm.modelcontext(None).add_coord(group := f"{self.name}_group", self.groups.tolist())
+        pm.modelcontext(None).add_coord(group := f"{self.name}_group", coordinate(self.groups))
         slope = pm.Normal(
             f"{self.name}_slope", 0, pt.sqrt(parameters[1]), dims=group,
             default_transform=Standardized(),
@@ -144,7 +172,7 @@ class Ar1Term(Term):
         return cls(
             call=call, name=name, level=level, labels=labels, per_domain=per_domain,
             structure=Autoregressive(len(labels), previous, step - step[previous]),
-            notes=_step_notes(call, times),
+            notes=_step_notes(call, times), warnings=_jump_warnings(call, times),
         )  # fmt: skip
 
     def build(self, *parameters: Tensor) -> Tensor:

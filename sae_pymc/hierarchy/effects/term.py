@@ -12,9 +12,9 @@ from scipy import sparse
 from sae_pymc._types import Array, IntArray, Mask, Tensor
 from sae_pymc.errors import InputError
 from sae_pymc.inputs.domains import factorize_domains, flat_labels
-from sae_pymc.inputs.labels import refuse_twins
 from sae_pymc.inputs.population import Reader
 from sae_pymc.inputs.random_terms import RandomTerm
+from sae_pymc.inputs.twins import check_levels
 from sae_pymc.numerics.latent.predictor import Effect, level_matrix
 from sae_pymc.numerics.latent.structures import Structure
 
@@ -83,8 +83,8 @@ class Rows:
         if set(call.groups) == set(self.area):
             return self.domain, flat_labels(self.domains), True
         level, labels = factorize_domains(self.frame, call.groups, self.what)
-        if labels.nlevels == 1:
-            refuse_twins(labels, self.what)
+        if not call.anonymous:
+            check_levels(labels, self.what)
         return level, flat_labels(labels), False
 
     def copies(self, call: RandomTerm, position: IntArray, labels: pd.Index) -> "Copies":
@@ -92,7 +92,7 @@ class Rows:
         if not call.by:
             return Copies(position, flat_labels(labels), pd.RangeIndex(1))
         copy, groups = factorize_domains(self.frame, call.by, self.what)
-        refuse_twins(flat_labels(groups), self.what)
+        check_levels(groups, self.what)
         own, group = flat_labels(labels), flat_labels(groups)
         every = pd.MultiIndex.from_product([group, own], names=[group.name, ", ".join(call.over)])
         return Copies(copy * len(labels) + position, flat_labels(every), group)

@@ -16,7 +16,6 @@ from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.domains import domain_of_rows, factorize_domains
 from sae_pymc.inputs.frames import RowNames, numbers, refuse, require_columns
-from sae_pymc.inputs.labels import refuse_twins
 from sae_pymc.inputs.population import Reader, reduce_population
 from sae_pymc.inputs.population_source import column_names
 from sae_pymc.inputs.random_terms import RandomTerm, group_columns, term_columns
@@ -238,8 +237,6 @@ def read_census(source: Table, reader: CensusReader) -> Census:
                 "Code the column in the same way in both tables."
             )
     cell_area, labels = factorize_domains(counts.cells, reader.area, _WHAT)
-    if labels.nlevels == 1:
-        refuse_twins(labels, _WHAT)
     order = np.argsort(cell_area, kind="stable")
     cells = factorize_domains(counts.cells, reader.keys, _WHAT)[1][order]
     households, people, *design = (np.bincount(cell_area, column) for column in counts.totals.T)

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from sae_pymc._types import Array
 from sae_pymc.errors import InputError, check_choice, listing
 from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.inputs.time import times_if_any
 from sae_pymc.results.plotting import canvas
 from sae_pymc.results.plotting.canvas import DIRECT, GUIDE, SERIES, literal
 from sae_pymc.results.record import Record
@@ -79,8 +80,12 @@ def _chosen_column(areas: AreaTable, over: str | None) -> str:
 
 def positions(times: pd.Index) -> Array:
     """Where each time lies along the axis, so that gaps show. Labels are evenly spaced."""
-    if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
-        return (times.asi8 - times.asi8[0]).astype(float)
     numbers = pd.to_numeric(times.astype(str), errors="coerce").to_numpy(dtype=float)
+    steps = times_if_any(times)
+    # Plain numbers are their own axis, on which a user may draw more.
+    if steps is not None and not np.allclose(
+        (numbers - numbers[0]) * steps[-1], np.ptp(numbers) * steps
+    ):
+        numbers = steps.astype(float)
     is_rising = np.isfinite(numbers).all() and (np.diff(numbers) > 0).all()
     return numbers if is_rising else np.arange(len(times), dtype=float)

@@ -42,6 +42,9 @@ class TermsLikelihood(FieldLikelihood):
     def errors(self) -> Errors:
         return Errors(self.sampling_variance, self.correlation)
 
+    def error_correlation(self) -> sparse.csr_array | None:
+        return self.correlation
+
     @property
     def response(self) -> Array:
         return self.scale.forward(self.observed) + self.offset
