@@ -115,5 +115,6 @@ def _population(opened: "OpenJob", formula: "FormulaColumns", exposure: str | No
     from sae_pymc.cli.fitting import streamed_or_read
 
     groups = opened.in_population(formula.groups)
-    numbers = [*formula.slopes, *formula.averaged, *opened.in_population([exposure])]
+    own = [name for name in opened.in_population([exposure]) if name == exposure]
+    numbers = [*formula.slopes, *formula.averaged, *own]
     return streamed_or_read(opened, opened.area_kinds(groups, formula.covariates, numbers))

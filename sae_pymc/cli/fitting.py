@@ -95,7 +95,7 @@ def streamed_or_read(opened: OpenJob, kinds: Kinds) -> Path | pd.DataFrame:
     streams = (
         isinstance(population.table, ParquetTable)
         and not isinstance(population, NarrowedFile)
-        and not population.options
+        and not (population.options or population.periods)
         and kinds.keys() <= set(population.table.names)
     )
     return population.path if streams else opened.covariates.read_with(population, kinds)

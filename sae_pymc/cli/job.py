@@ -23,6 +23,7 @@ from sae_pymc.inputs.domains import Columns
 from sae_pymc.inputs.formulas import parse_formula
 from sae_pymc.inputs.random_terms import split_terms
 from sae_pymc.inputs.smoothed import ESTIMATED_SIZE
+from sae_pymc.inputs.spellings import similar_names
 from sae_pymc.results.benchmarking.levels import levels_of
 from sae_pymc.results.fit import from_record
 
@@ -99,9 +100,13 @@ class OpenJob:
         return [panels.COLUMN] if panels.COLUMN in self.files["data"] else []
 
     def in_population(self, names: Iterable[str | None]) -> list[str]:
-        """Those of some columns that the population has. A group that it lacks is averaged over."""
-        file = self.files["population"]
-        return [x for x in names if x is not None and (x in file or self.covariates.lends(x, file))]
+        """Those of some columns that the population has, and any that may be another of them."""
+        file, found = self.files["population"], []
+        for name in filter(None, names):
+            is_there = name in file or self.covariates.lends(name, file)
+            spare = [other for other in file.table.names if other not in self.files["data"]]
+            found += [name] if is_there else similar_names(name, spare)
+        return found
 
     def area_kinds(
         self, labels: Iterable[Any] = (), either: Iterable[str] = (), numbers: Iterable[Any] = ()
@@ -109,11 +114,16 @@ class OpenJob:
         """The columns to read from the file that lists all areas: these, and the job's own."""
         job, regions = self.job, [name for level in self.levels for name in level.by]
         has_surveyed = "population" not in self.files and ESTIMATED_SIZE in self.files["data"]
-        return kinds_of(
+        kinds = kinds_of(
             [*self.area, *regions, *labels, *(job.output.columns or ())],
             [*either, *([ESTIMATED_SIZE] if has_surveyed else [])],
             [*numbers, job.size, job.benchmarking.benchmark_weights],
         )
+        file = self.files.get("population")
+        # A factory repeats the population for each period, and refuses any other lacking column.
+        lacking = [name for name in self.area if file is not None and name not in file]
+        lacking = lacking if len(lacking) < len(self.area) else []
+        return {name: kind for name, kind in kinds.items() if name not in lacking}
 
     @property
     def area_argument(self) -> Columns:
@@ -153,7 +163,7 @@ class OpenJob:
             )  # fmt: skip
         model = getattr(sae, factory)(**given)
         # These fail, if at all, before the long part.
-        areas = origin_of(model).specification.areas
+        areas = origin_of(model).specification.areas.covered
         chosen_change(job.output, areas)
         if afterwards:
             levels_of(levels, areas)

@@ -13,7 +13,7 @@ _KEYWORDS = (
     "variance|se|moe|moe_level|n|size|transform|zero_variance|effects|degrees_of_freedom|"
     "variance_by|relative_variance|variance_ratios|predictor|benchmark|method|draws|chains|"
     "scale|interval|level|strata|clusters|fpc|population|shapes|on|neighbours|"
-    "sampling_correlation|snap|contiguity|join_islands"
+    "sampling_correlation|snap|contiguity|join_islands|trials|exposure"
 )
 _PHRASES = {
     r" If the label is 'NA'.*": "",

@@ -214,14 +214,17 @@ def _is_census_labels(names: list[str], below: list[str]) -> bool:
 
 
 def _distinct(header: list[str]) -> list[str]:
-    """Tidy the names. Every copy of a repeated one is numbered, so that none is taken by chance."""
     names = [
         " ".join(unicodedata.normalize("NFC", name.removeprefix(EXACT)).split())
         or f"column {position + 1}"
         for position, name in enumerate(header)
     ]
-    names = [re.sub(f"^'(?={FORMULA_START})", "", name) for name in names]
-    copies, taken = Counter(names), set(names)
+    return numbered_copies([re.sub(f"^'(?={FORMULA_START})", "", name) for name in names])
+
+
+def numbered_copies(names: list[str]) -> list[str]:
+    """Every copy of a repeated name is numbered, so that none is taken by chance."""
+    names, copies, taken = list(names), Counter(names), set(names)
     for position, name in enumerate(names):
         if copies[name] > 1:
             copy = 1

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sae_pymc._types import Array
+from sae_pymc._types import Array, IntArray
 
 _WORDS = (
     "total|totals|grand total|grand totals|subtotal|subtotals|sub-total|sub-totals|totale|totaal"
@@ -27,6 +27,7 @@ _NAME = re.compile(
 
 ROUNDING = 1e-4
 """How far, relatively, a published total may be from the sum of its rounded parts."""
+_ROUNDING_OF_CELLS = 0.01  # small cells are rounded at random, or withheld
 _FEWEST_PARTS = 3
 _SMALLEST_WHOLE_TOTAL = 50  # smaller counts add up by chance: 1 + 2 + 3 = 6
 _FEWEST_ROWS_WITH_SUBTOTALS = 10
@@ -77,9 +78,25 @@ def named_total(frame: pd.DataFrame) -> Total | None:
         # "Total disability" in many rows is an answer.
         found = [x for x in found if _BARE_NAME.fullmatch(x) or (values == x).sum() == 1]
         rows = np.flatnonzero(values.isin(found)) if found else np.empty(0, int)
-        if len(rows) and _FEWEST_PARTS * len(rows) <= len(frame):
+        is_few = 0 < _FEWEST_PARTS * len(rows) <= len(frame)
+        if is_few and (len(rows) == len(found) or _is_a_table_of_cells(frame, values, rows)):
             return Total(tuple(rows.tolist()), f"column '{name}' says '{found[0]}'")
     return None
+
+
+def _is_a_table_of_cells(frame: pd.DataFrame, values: pd.Series, rows: IntArray) -> bool:
+    """Whether the ``rows`` that share a label are totals, and not people who gave that answer.
+
+    In a table, the other labels have as many rows as each other, or some column adds up.
+    """
+    is_total = np.isin(np.arange(len(frame)), rows)
+    counts = values[~is_total].value_counts()
+    counts = counts[counts > 0]
+    if len(counts) > 1 and counts.value_counts(normalize=True).max() > 2 / 3:
+        return True
+    numbers = frame.select_dtypes("number")
+    totals, parts = numbers[is_total].sum(), numbers[~is_total].sum()
+    return bool(((totals - parts).abs() < _ROUNDING_OF_CELLS * totals).any())
 
 
 def summed_total(frame: pd.DataFrame, tolerance: float = ROUNDING) -> Total | None:
@@ -101,6 +118,9 @@ def _sums(values: Array, tolerance: float) -> tuple[int, ...]:
     values = np.where(np.isfinite(values), values, 0.0)
     parts = np.count_nonzero(values) - 1
     if parts < max(_FEWEST_PARTS, len(values) / 2) or values.min() < 0:
+        return ()
+    steps = np.diff(np.unique(values))
+    if len(steps) > 1 and np.ptp(steps) <= ROUNDING * steps[0]:  # a scale, such as a grid's
         return ()
     largest = int(values.argmax())
     total = values[largest]

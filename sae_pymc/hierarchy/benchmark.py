@@ -109,6 +109,12 @@ def resolve_benchmark(
         return None
     if not isinstance(benchmark, Benchmark):
         benchmark = Benchmark(benchmark)
+    if areas.outside:
+        covered = None if known is None else known[areas.is_covered]
+        own_areas = resolve_benchmark(
+            benchmark, areas.covered, pooled=pooled, proportions=proportions, known=covered
+        )
+        return None if own_areas is None else own_areas.leaving_free(areas.outside)
     if areas.labels.nlevels > 1:
         require_regions(benchmark, areas, areas.labels.names[-1])
     own = partial(sample_figure, areas, pooled=pooled, proportions=proportions)

@@ -3,19 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from sae_pymc._types import Array, Mask, Table
-from sae_pymc.errors import InputError, check_choice, listing
+from sae_pymc.errors import InputError, check_choice
 from sae_pymc.inputs import sampling_errors
 from sae_pymc.inputs.area_values import from_area_table
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.coverage import extrapolation_warnings
-from sae_pymc.inputs.design_matrices import Design, check_rank
+from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.domains import Columns, unique_domains
 from sae_pymc.inputs.error_checks import error_warnings
 from sae_pymc.inputs.formulas import Formula, parse_formula
 from sae_pymc.inputs.frames import nonnegative, numbers, to_pandas
+from sae_pymc.inputs.missing_codes import code_warnings
 from sae_pymc.numerics.scales import TRANSFORMS
 
 
@@ -104,7 +104,8 @@ def area_level_data(
             f"{sampled.sum()} areas with a usable direct estimate are too few for "
             f"{len(design.terms)} coefficients and a variance."
         )
-    _check_estimable(design, frame, sampled)
+    among = "areas with a direct estimate"
+    design.check_rank(design.matrix[sampled], design.terms, among, frame, sampled)
     direct_se = np.where(sampled, np.sqrt(variances), np.nan)
     areas = AreaTable(
         labels,
@@ -118,6 +119,7 @@ def area_level_data(
         TRANSFORMS[scale].bounds,
     )
     doubts = [
+        *code_warnings(parsed.response, direct),
         *carried.warnings,
         *extrapolation_warnings(design.terms, design.matrix, sampled, labels),
         *error_warnings(areas, design.matrix, carried, scale),
@@ -128,19 +130,3 @@ def area_level_data(
         transform=scale, notes=(*notes, *carried.notes),
         offset=carried.offset if carried.offset.any() else None, doubts=tuple(doubts),
     )  # fmt: skip
-
-
-def _check_estimable(design: Design, frame: pd.DataFrame, sampled: Mask) -> None:
-    """Refuse collinear covariates, and name the level without a sample if that is the cause."""
-    try:
-        check_rank(design.matrix[sampled], design.terms, "areas with a direct estimate")
-    except InputError:
-        for name, levels in design.levels.items():
-            seen = np.unique(design.level_codes(frame, name, "data")[sampled])
-            if len(empty := levels.delete(seen)):
-                raise InputError(
-                    f"'{name}' has no sampled area at {listing(empty)}, so nothing gives that "
-                    "level a coefficient. Merge it with another level, or write the term as "
-                    f"(1 | {name})."
-                ) from None
-        raise

@@ -1,13 +1,19 @@
 """The table of areas that every model estimates and every fit reports on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from sae_pymc._types import Array
-from sae_pymc.inputs.domains import flat_labels
+from sae_pymc._types import Array, IntArray, Mask
+from sae_pymc.inputs.domains import factorize_domains, flat_labels
+from sae_pymc.inputs.labels import with_value_labels
+
+_PER_AREA = (
+    "n", "direct", "direct_se", "size", "default_weights", "survey_weight", "survey_weight_squares",
+    "n_clusters", "adjusted_direct",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +56,9 @@ class AreaTable:
         Each area's sampled clusters, if a unit-level model was given them.
     adjusted_direct
         In a fit, ``direct`` corrected for how the sample's covariates differ from the population's.
+    outside
+        How many of the last areas are in the survey and not in the population. A model treats them
+        as any other, with their samples for a population. Their means and sizes are never shown.
     """
 
     labels: pd.Index
@@ -68,6 +77,31 @@ class AreaTable:
     survey_weight_squares: Array | None = None
     n_clusters: Array | None = None
     adjusted_direct: Array | None = None
+    outside: int = 0
+
+    def only(self, rows: IntArray) -> "AreaTable":
+        """The table of some of the areas."""
+        arrays = {name: getattr(self, name) for name in _PER_AREA}
+        return replace(
+            self,
+            labels=self.labels[rows],
+            attributes=self.attributes.iloc[rows].reset_index(drop=True),
+            **{name: values[rows] for name, values in arrays.items() if values is not None},
+        )
+
+    @property
+    def covered(self) -> "AreaTable":
+        """The table without the areas that are ``outside``, nor the types that they brought."""
+        if not self.outside:
+            return self
+        table = self.only(np.arange(len(self) - self.outside))
+        labels = factorize_domains(table.labels.to_frame(index=False), list(self.labels.names))[1]
+        labels = with_value_labels(labels, self.labels)
+        return replace(table, labels=labels, attributes=table.attributes.infer_objects(), outside=0)
+
+    @property
+    def is_covered(self) -> Mask:
+        return np.arange(len(self)) < len(self) - self.outside
 
     @property
     def independent_n(self) -> Array:

@@ -11,7 +11,7 @@ from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs.frames import numbers
 from sae_pymc.inputs.labels import factorize, match_labels
 from sae_pymc.inputs.population import Population
-from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm
+from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm, spelled
 from sae_pymc.inputs.twins import refuse_lookalikes
 
 _MOST_NAMED = 4
@@ -126,10 +126,15 @@ def placed_terms(terms: Sequence[RandomTerm], available: Sequence[str]) -> list[
     for term in terms:
         lacking = [group for group in term.groups if group not in available]
         if lacking and term.kind != INDEPENDENT:
+            # A group of whole areas, as a place often is, cannot be averaged over.
+            advice = "Add it."
+            if term.role == "time":
+                advice = (
+                    f"Add it, with the value to predict for, or write (1 | {spelled(term.groups)}) "
+                    "to average over it."
+                )
             raise InputError(
-                f"The population has no column {listing(lacking)}, which {term} needs. Add it, "
-                f"with the value to predict for, or write (1 | {':'.join(term.groups)}) to average "
-                "over it."
+                f"The population has no column {listing(lacking)}, which {term} needs. {advice}"
             )
     return [term for term in terms if term.is_placed_by(available)]
 

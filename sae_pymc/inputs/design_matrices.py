@@ -7,16 +7,18 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
-from formulaic.transforms import basis_spline, contrasts, stateful_transform
+from formulaic.transforms import TRANSFORMS, basis_spline, contrasts, stateful_transform
 from scipy import special
 
 from sae_pymc._types import Array
 from sae_pymc.errors import InputError, listing
 from sae_pymc.files.origin import origin_of
 from sae_pymc.inputs.formula_limits import fewest_columns, refuse_wide_design
+from sae_pymc.inputs.formula_mending import mended
 from sae_pymc.inputs.formulas import MATHEMATICS, Formula
 from sae_pymc.inputs.frames import RowNames, column, numbers, refuse, where
 from sae_pymc.inputs.labels import factorize, match_labels, with_value_labels
+from sae_pymc.inputs.random_terms import spelled
 from sae_pymc.inputs.twins import check_levels
 from sae_pymc.numerics.gaussian.whitening import triangular_factor
 from sae_pymc.numerics.layout import side_by_side
@@ -59,13 +61,52 @@ class Design:
         table, terms = self._table(frame, areas, what), [str(term) for term in formula.terms]
         # formulaic copies each column twice, so plain numbers ask it only for the recipe.
         plain = not self.levels and set(terms) <= {"1", *table.columns}
-        made = self._evaluate(formula.terms, table.iloc[:1] if plain else table, what)
+        recipe, self._original, self._copies = mended(formula.terms)
+        made = self._evaluate(recipe, table.iloc[:1] if plain else table, what)
         self._recipe = made.model_spec
-        self.terms = [formula.readable(name) for name in self._recipe.column_names]
+        self.terms = [self._readable(name) for name in self._recipe.column_names]
         if plain:  # `numbers` has already refused what is not finite
             self.matrix = side_by_side([1.0 if t == "1" else table[t] for t in terms], len(table))
         else:
             self.matrix = self._finite(made, areas, what)
+
+    def _readable(self, text: str) -> str:
+        for rewritten, original in self._original.items():
+            text = text.replace(rewritten, original)
+        return self.formula.readable(text)
+
+    def check_rank(
+        self, rows: Array, names: list[str], among: str, frame: pd.DataFrame, sampled: Any = ...
+    ) -> None:
+        """`check_rank`, which names any level that the ``sampled`` rows of ``frame`` lack."""
+        try:
+            check_rank(rows, names, among)
+        except InputError:
+            factors = (self.formula.factors_of(term, self.levels) for term in self.formula.terms)
+            for columns in sorted(filter(None, factors), key=len):
+                self._refuse_empty_level(columns, frame, sampled, among)
+            raise
+
+    def _refuse_empty_level(
+        self, columns: list[str], frame: pd.DataFrame, sampled: Any, among: str
+    ) -> None:
+        codes = [self.level_codes(frame, name, self._what)[sampled] for name in columns]
+        seen = np.zeros([len(self.levels[name]) for name in columns], bool)
+        seen[tuple(codes)] = True
+        empty = [
+            tuple(self.levels[name][at] for name, at in zip(columns, place, strict=True))
+            for place in np.argwhere(~seen)
+        ]
+        if not empty:
+            return
+        kind, instead = "level", f"write the term as (1 | {spelled(columns)})"
+        if len(columns) > 1:
+            kind, instead = "combination", f"keep the main effects and {instead}"
+        raise InputError(
+            f"'{':'.join(columns)}' has no sampled {'area' if 'area' in among else 'unit'} at "
+            f"{listing(empty, 4)}, so nothing gives that {kind} a coefficient. Merge a level with "
+            f"another, or, in a model that takes random terms, {instead}."
+        ) from None
 
     def _refuse_too_many_columns(self, rows: int) -> None:
         formula = self.formula
@@ -85,7 +126,13 @@ class Design:
         codes, found = factorize(frame, name, what)
         about = f"Levels of '{name}' in the {what}"
         among = f"the {self._what}, so they have no coefficient"
-        return match_labels(found, self.levels[name], about, among)[codes]
+        try:
+            return match_labels(found, self.levels[name], about, among)[codes]
+        except InputError as error:
+            raise InputError(
+                f"{error} Code both tables alike, merge such a level with another, or, in a model "
+                f"that takes random terms, write (1 | {spelled([name])})."
+            ) from None
 
     def _table(self, frame: pd.DataFrame, areas: RowNames, what: str) -> pd.DataFrame:
         values = {
@@ -100,13 +147,14 @@ class Design:
 
     def _evaluate(self, recipe: Any, table: pd.DataFrame, what: str) -> Any:
         context = MATHEMATICS | {"logit": special.logit, "C": _categorical, "bs": _extended_spline}
+        context |= {copy: (TRANSFORMS | context)[name] for copy, name in self._copies.items()}
         try:
             with np.errstate(all="ignore"):
                 return recipe.get_model_matrix(
                     table, context=context, output="numpy", na_action="ignore"
                 )
         except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
-            reason = self.formula.readable(str(error))
+            reason = self._readable(str(error))
             raise InputError(f"The formula cannot be evaluated on the {what}: {reason}") from None
 
     def _finite(self, made: Any, areas: RowNames, what: str) -> Array:

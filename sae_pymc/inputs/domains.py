@@ -4,7 +4,7 @@ The labels of several columns are a ``MultiIndex``. Each function here does what
 `labels` does for one column.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +15,7 @@ from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs.frames import RowNames
 from sae_pymc.inputs.labels import (
     factorize,
+    found_labels,
     match_labels,
     with_value_labels,
 )
@@ -69,23 +70,35 @@ def unique_domains(frame: pd.DataFrame, area: Columns, what: str = "data") -> pd
 
 def match_domains(wanted: pd.Index, known: pd.Index, what: str, among: str) -> IntArray:
     """The position in ``known`` of each of the distinct domains ``wanted``, column by column."""
+    positions = _by_column(match_labels, wanted, known, what, among)
+    if (positions < 0).any():
+        raise InputError(f"{what} not found in {among}: {listing(wanted[positions < 0])}.")
+    return positions
+
+
+def found_domains(wanted: pd.Index, known: pd.Index, what: str, among: str) -> IntArray:
+    return _by_column(found_labels, wanted, known, what, among)
+
+
+def _by_column(
+    match: Callable[..., IntArray], wanted: pd.Index, known: pd.Index, what: str, among: str
+) -> IntArray:
     if known.nlevels == 1:
-        return match_labels(wanted, known, what, among)
+        return match(wanted, known, what, among)
     if not all(isinstance(key, tuple) and len(key) == known.nlevels for key in wanted):
         raise InputError(
             f"{what} must each be a tuple of {listing(known.names)}, such as {known[0]!r}."
         )
-    given = pd.MultiIndex.from_tuples(list(wanted))
+    given, is_known = pd.MultiIndex.from_tuples(list(wanted)), np.ones(len(wanted), bool)
     respelled = []
     for level in range(known.nlevels):
         codes, labels = pd.factorize(given.get_level_values(level))
         labels = with_value_labels(labels.rename(known.names[level]), wanted)
         spellings = with_value_labels(known.unique(level), known)
-        respelled.append(spellings[match_labels(labels, spellings, what, among)[codes]])
-    positions = known.get_indexer(pd.MultiIndex.from_arrays(respelled))
-    if (positions < 0).any():
-        raise InputError(f"{what} not found in {among}: {listing(given[positions < 0])}.")
-    return positions
+        at = match(labels, spellings, what, among)[codes]
+        respelled.append(spellings[at])
+        is_known &= at >= 0
+    return np.where(is_known, known.get_indexer(pd.MultiIndex.from_arrays(respelled)), -1)
 
 
 def domain_of_rows(frame: pd.DataFrame, area: Columns) -> RowNames:

@@ -18,6 +18,7 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from sae_pymc.errors import InputError
 from sae_pymc.inputs.formula_limits import refuse_many_terms
+from sae_pymc.inputs.formulas_from_r import FROM_R, for_offset, for_response
 from sae_pymc.inputs.frames import require_columns
 from sae_pymc.inputs.random_terms import has_random_term
 
@@ -35,13 +36,6 @@ FUNCTIONS = (*MATHEMATICS, "logit", *_LINEAR, "poly", "bs", "cr", "C", "Treatmen
 _OF_AREAS = re.compile(
     r"""'[^']*'|"[^"]*"|`[^`]*`|(?<![\w.])(mean|size)\s*\((`[^`]*`|[^()]*)(\)?)"""
 )
-_FROM_R = {
-    **dict.fromkeys(("factor", "as_factor", "ordered", "as_character"), "C({})"),
-    "ns": "cr({}, df=4, constraints='center')",
-    "ln": "log({})",
-    "qlogis": "logit({})",
-    "as_numeric": "{}",
-}
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword)
 _LEAVES = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
@@ -86,6 +80,15 @@ class Formula:
             if node.args and isinstance(node.args[0], ast.Name)
         }
 
+    def factors_of(self, term: Any, factors: Collection[str]) -> list[str]:
+        """Those of the columns ``factors`` that a term crosses as they stand."""
+        nodes = [
+            x.args[0] if isinstance(x, ast.Call) and _function(x) == "C" and x.args else x
+            for x in self.trees(term)
+        ]
+        names = [self.aliases.get(node.id) for node in nodes if isinstance(node, ast.Name)]
+        return [name for name in names if name is not None and name in factors]
+
     def nonlinear_terms(self, columns: Collection[str]) -> list[str]:
         """The terms that are not linear in ``columns`` taken together."""
         names = {alias for alias, name in self.aliases.items() if name in columns}
@@ -105,8 +108,7 @@ def parse_formula(text: str, columns: Iterable[object], what: str = "data") -> F
     response = left.strip().strip("`")
     if response not in columns and re.search(r"[(+*/]", response):
         raise InputError(
-            f"The left of the formula must be a column, not '{response}'. Area-level models take "
-            "transform='log', 'logit' or 'arcsine', which carries the variances along."
+            f"The left of the formula must be a column, not '{response}'. {for_response(response)}"
         )
     require_columns(columns, [response], what)
     aliased, of_areas = _alias_area_values(right)
@@ -190,8 +192,10 @@ def _function(node: ast.AST) -> str:
 
 def _check_syntax(node: ast.AST, formula: Formula, columns: list[str], what: str) -> None:
     children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Call) and node.args and _function(node) in _FROM_R:
-        ours = _FROM_R[_function(node)].format(ast.unparse(node.args[0]))
+    if isinstance(node, ast.Call) and node.args and _function(node) == "offset":
+        raise InputError(for_offset(formula.readable(ast.unparse(node.args[0]))))
+    if isinstance(node, ast.Call) and node.args and _function(node) in FROM_R:
+        ours = FROM_R[_function(node)].format(ast.unparse(node.args[0]))
         raise InputError(
             formula.readable(f"Write {ours} in the formula. R's functions are not known.")
         )

@@ -1,5 +1,7 @@
 """Area codes and other labels: checking them, and matching them between tables."""
 
+from typing import TypeAlias
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,9 @@ from sae_pymc.files.codes import VALUE_LABELS, Codebook
 from sae_pymc.files.origin import origin_of
 from sae_pymc.inputs.frames import column, refuse
 from sae_pymc.inputs.spellings import label_key
+
+_Problems: TypeAlias = list[tuple[object, list[int]]]
+"""Labels that were not matched, each with the positions that it could have."""
 
 
 def is_blank(values: pd.Series) -> Mask:
@@ -75,10 +80,25 @@ def match_labels(wanted: pd.Index, known: pd.Index, what: str, among: str) -> In
     SAS file fits its value label. The error reads "<what> not found in <among>", with the nearest
     candidates.
     """
+    positions, problems = _match(wanted, known)
+    if problems:
+        raise _not_found(problems, known, what, among)
+    return positions
+
+
+def found_labels(wanted: pd.Index, known: pd.Index, what: str = "", among: str = "") -> IntArray:
+    """The same, with -1 for a label that fits none. With ``what``, an ambiguous one is refused."""
+    positions, problems = _match(wanted, known)
+    if what and (ambiguous := [problem for problem in problems if problem[1]]):
+        raise _not_found(ambiguous, known, what, among)
+    return positions
+
+
+def _match(wanted: pd.Index, known: pd.Index) -> tuple[IntArray, _Problems]:
     exact = {label: position for position, label in enumerate(known.tolist())}
     positions = np.array([exact.get(label, -1) for label in wanted.tolist()], dtype=np.intp)
     if (positions >= 0).all():
-        return positions
+        return positions, []
     candidates: dict[str, list[int]] = {}
     for position, label in enumerate(known):
         candidates.setdefault(label_key(label), []).append(position)
@@ -88,7 +108,7 @@ def match_labels(wanted: pd.Index, known: pd.Index, what: str, among: str) -> In
         for spelling in theirs.get(key, ()):
             by_other_spelling.setdefault(spelling, []).extend(places)
     taken = set(positions.tolist())
-    problems: list[tuple[object, list[int]]] = []
+    problems: _Problems = []
     for index in np.flatnonzero(positions < 0):
         key = label_key(wanted[index])
         # Two labels never match through a shared code, which two files may use differently.
@@ -103,12 +123,14 @@ def match_labels(wanted: pd.Index, known: pd.Index, what: str, among: str) -> In
             taken.add(fits[0])
         else:
             problems.append((wanted[index], fits))
-    if not problems:
-        return positions
+    return positions, problems
+
+
+def _not_found(problems: _Problems, known: pd.Index, what: str, among: str) -> InputError:
     described = []
     for label, fits in problems[:8]:
         close = list(known[fits]) or nearest(label, known[:20_000], 2)
         hint = f" ({'ambiguous' if fits else 'nearest'}: {listing(close)})" if close else ""
         described.append(f"'{label}'{hint}")
     more = f" and {len(problems) - 8:,} more" if len(problems) > 8 else ""
-    raise InputError(f"{what} not found in {among}: {', '.join(described)}{more}.")
+    return InputError(f"{what} not found in {among}: {', '.join(described)}{more}.")

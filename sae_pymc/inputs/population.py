@@ -14,7 +14,7 @@ from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.domains import Columns, domain_columns, domain_of_rows, factorize_domains
 from sae_pymc.inputs.frames import RowNames, nonnegative, numbers, require_columns
 from sae_pymc.inputs.labels import factorize
-from sae_pymc.inputs.population_source import column_names, pieces
+from sae_pymc.inputs.population_source import STAND_IN, column_names, pieces
 
 _WHAT = "population"
 _LEVEL, _UNITS = "(level)", "(units)"
@@ -90,7 +90,8 @@ def reduce_population(
     for piece in pieces(source, columns):
         rows, books = domain_of_rows(piece, area), piece.attrs.get(VALUE_LABELS)
         count = np.ones(len(piece)) if size is None else nonnegative(piece, size, rows, _WHAT)
-        holds_means |= bool(np.any((count != 1) & (count != 0)))
+        is_stand_in = STAND_IN in piece.attrs  # it says nothing of the user's table
+        holds_means |= not is_stand_in and bool(np.any((count != 1) & (count != 0)))
         values = [np.ones(len(piece))]
         if design:
             values.extend(design.apply(piece, rows, _WHAT).T)
@@ -101,13 +102,15 @@ def reduce_population(
         read = [reader(piece, rows, _WHAT) for reader in extra.values()]
         ends = np.cumsum([len(values), *(each.shape[1] for each in read)])
         values.extend(column for each in read for column in each.T)
-        for name, own in missing.items():
+        for name, own in () if is_stand_in else missing.items():
             missing[name] = own[~np.isin(own, numbers(piece, name, rows, _WHAT).astype(np.float32))]
         new_cells, new_totals = _sum_by(piece[keys], [*(count * x for x in values), values[0]])
         if len(cells):
             merged = pd.concat([cells, new_cells], ignore_index=True)
             new_cells, new_totals = _sum_by(merged, list(np.vstack([totals, new_totals]).T))
         cells, totals = new_cells, new_totals
+        if is_stand_in:
+            piece = piece.drop_duplicates(domain_columns(area))
         attributes = _constant_by_area(piece, area, attributes)
     level_sizes = {}
     for name, parts in by_level.items():

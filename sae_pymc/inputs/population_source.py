@@ -7,6 +7,7 @@ or a Dask frame.
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,45 @@ PIECE_ROWS = 500_000
 PIECE_CELLS = 5_000_000
 
 
+STAND_IN = "stand_in"
+"""The key in ``attrs`` that marks a piece of `Completed.extra`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Completed:
+    """A ``source`` with each row repeated for some ``periods``, and then the ``extra`` rows."""
+
+    source: Table
+    periods: pd.DataFrame | None = None
+    extra: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, source: Table) -> "Completed":
+        """A frame is copied, since the user may go on to change their own."""
+        is_lazy = isinstance(source, str | os.PathLike) or _is_arrow_dataset(source)
+        return cls(source if is_lazy or is_dask(source) else to_pandas(source, "population").copy())
+
+    def pieces(self, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
+        periods = self.periods
+        own = [name for name in columns if periods is None or name not in periods]
+        for piece in pieces(self.source, own or column_names(self.source)[:1]):
+            if periods is None:
+                yield piece
+                continue
+            for start in range(0, len(piece), step := max(1, rows // len(periods))):
+                repeated = piece.iloc[start : start + step].merge(periods, how="cross")[columns]
+                repeated.attrs = piece.attrs
+                yield repeated
+        if self.extra is not None:
+            last = self.extra[columns]
+            last.attrs = {**last.attrs, STAND_IN: True}
+            yield last
+
+
 def column_names(population: Table) -> list[str]:
+    if isinstance(population, Completed):
+        added = [] if population.periods is None else population.periods.columns
+        return [*column_names(population.source), *added]
     if isinstance(population, str | os.PathLike):
         return _open(population).names
     if _is_arrow_dataset(population):
@@ -35,7 +74,9 @@ def pieces(population: Table, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
     columns = list(columns)
     rows = max(1, min(PIECE_ROWS, PIECE_CELLS // max(1, len(columns))))
     frames: Iterable[pd.DataFrame]
-    if isinstance(population, str | os.PathLike):  # a file follows the rules of `read_table`
+    if isinstance(population, Completed):
+        frames = population.pieces(columns, rows)
+    elif isinstance(population, str | os.PathLike):  # a file follows the rules of `read_table`
         batches = _open(population).batches(columns, rows)
         frames = map(_without_sentinels, _gathered(batches, rows))
     elif _is_arrow_dataset(population):

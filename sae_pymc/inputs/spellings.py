@@ -50,6 +50,16 @@ def typing_errors(labels: Iterable[object], others: Iterable[object]) -> dict[ob
     return found
 
 
+def similar_names(name: str, others: Iterable[str]) -> list[str]:
+    """The columns whose names are nearly ``name``, as "educ" and "edu_group" are "edu"."""
+
+    def is_similar(first: str, second: str) -> bool:
+        short, long = sorted((first, second), key=len)
+        return (len(short) > 2 and short in long) or bool(get_close_matches(short, [long], 1, 0.75))
+
+    return [other for other in others if is_similar(letters(name), letters(other))]
+
+
 def _digits(text: str) -> tuple[str, ...]:
     return tuple(re.findall(r"\d+", text))
 

@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -273,7 +274,7 @@ def _of_reading(name: str, values: list[Any], is_text: bool) -> _Ticks:
 def _of_spans(spans: list[Span]) -> _Ticks:
     """A span lies at its middle. A fiscal year such as 2019/20 lasts one year, not two."""
     ordered = sorted(spans)
-    shared = max((a.end - b.start for a, b in zip(ordered, ordered[1:], strict=False)), default=0)
+    shared = max((a.end - b.start for a, b in pairwise(ordered)), default=0)
     length = ordered[0].end - ordered[0].start
     doubled = [span.start + span.end for span in spans]
     per_unit, unit = next(

@@ -26,19 +26,21 @@ def binary_outcome(name: str, response: Array) -> list[str]:
     ]
 
 
-def repeated_areas(population: Population) -> list[str]:
+def repeated_areas(population: Population, outside: int) -> list[str]:
     """In a table of means or cells, a few areas that have more rows than all the others."""
     if not population.holds_means:
         return []
-    rows = np.bincount(population.area, population.rows).astype(int)
+    rows = np.bincount(population.area, population.rows).astype(int)[
+        : len(population.labels) - outside
+    ]
     usual = np.bincount(rows).argmax()
     more = rows > usual
     if not more.any() or np.mean(rows == usual) < _USUAL_SHARE:
         return []
     return [
         f"The population has {usual} row{'s' if usual > 1 else ''} for nearly every area, but more "
-        f"for {listing(population.labels[more])}, which were added up. Check that no row is "
-        "repeated, and that no two areas share a name."
+        f"for {listing(population.labels[np.flatnonzero(more)])}, which were added up. Check that "
+        "no row is repeated, and that no two areas share a name."
     ]
 
 

@@ -12,10 +12,11 @@ from sae_pymc.inputs import unit_checks
 from sae_pymc.inputs.area_values import from_population
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.cells import own_values, refuse_means
+from sae_pymc.inputs.census import checked_population
 from sae_pymc.inputs.clusters import SurveyClusters, survey_clusters
 from sae_pymc.inputs.coverage import areas_beyond_sample, covariate_warnings
 from sae_pymc.inputs.design_checks import design_warnings
-from sae_pymc.inputs.design_matrices import Design, check_rank
+from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -25,6 +26,7 @@ from sae_pymc.inputs.domains import (
 )
 from sae_pymc.inputs.formulas import Formula, parse_formula
 from sae_pymc.inputs.frames import numbers, refuse, to_pandas
+from sae_pymc.inputs.missing_codes import code_warnings
 from sae_pymc.inputs.population import Population, Reader, reduce_population
 from sae_pymc.inputs.random_terms import RandomTerm
 from sae_pymc.inputs.weights import SurveyWeights, survey_weights, weighted_means
@@ -79,6 +81,7 @@ class UnitLevelData:
     weighted_sums: AreaSums
     clusters: SurveyClusters | None
     design_doubts: tuple[str, ...]
+    census_notes: tuple[str, ...]
 
     @property
     def weighted(self) -> bool:
@@ -112,7 +115,8 @@ class UnitLevelData:
             overall = count @ means / count.sum()
             variance = (np.diag(sums.within)[:-1] + count @ (means - overall) ** 2) / count.sum()
             outside = self.population_mean
-            found += covariate_warnings(self.terms, count, means, variance, outside) or (
+            compared = count * self.areas.is_covered
+            found += covariate_warnings(self.terms, compared, means, variance, outside) or (
                 areas_beyond_sample(self.terms, self.design, outside, self.areas.labels)
             )
         return tuple(found)
@@ -157,10 +161,13 @@ class UnitLevelData:
         evidence = max(plain.count @ (1 - kept), self.sampled.sum())
         return plain.count @ removed / evidence * kept * self.unsampled_size / self.size
 
-    def weight_notes(self) -> tuple[str, ...]:
-        """How the weights were used, and whether they mattered."""
+    def notes(self) -> tuple[str, ...]:
+        """How the population was completed; how the weights were used, and if they mattered."""
         what = f"mean of '{self.formula.response}'"
-        return self.weights.notes(self.design, self.response, self.area, what)
+        return (
+            *self.census_notes,
+            *self.weights.notes(self.design, self.response, self.area, what),
+        )
 
 
 def unit_level_data(
@@ -176,18 +183,23 @@ def unit_level_data(
     sizes_only: bool = False,
     weights: str | None = None,
     clusters: Columns | None = None,
+    also_read: Sequence[str | None] = (),
 ) -> UnitLevelData:
     """Check the arguments that the unit-level factories share.
 
     The population's cells are kept apart by the columns ``groups``, and carry totals of
     what ``extra`` reads. It must hold the covariates of ``terms`` themselves, not their means. With
-    ``sizes_only`` it needs no covariates.
+    ``sizes_only`` it needs no covariates. The model will read its columns ``also_read`` too.
     """
     frame, survey = survey_weights(to_pandas(data), weights)
     codes, sampled_labels = factorize_domains(frame, area)
     row_areas = domain_of_rows(frame, area)
     parsed = parse_formula(formula, frame.columns)
     response = numbers(frame, parsed.response, row_areas).copy()
+    census = checked_population(
+        population, frame, domain_columns(area), size, parsed, terms, also_read
+    )
+    population = census.source
     of_areas = from_population(parsed, population, area, size)
     design = Design(parsed, frame, row_areas, area_values=of_areas)
     cells = reduce_population(
@@ -223,13 +235,22 @@ def unit_level_data(
         totals -= sums.count[:, None] * sums.mean[:, :-1]
         totals[unsampled == 0] = 0
     rows = np.vstack([square_root(sums.within), np.sqrt(sums.count)[:, None] * sums.mean])
-    check_rank(rows[:, :-1], design.terms, "sampled units")
+    design.check_rank(rows[:, :-1], design.terms, "sampled units", frame)
 
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = sums.squares / (sums.count - 1) / sums.count * unsampled / sizes
     direct_se = np.where(unsampled == 0, 0, np.where(sums.count > 1, np.sqrt(variance), np.nan))
     direct = np.where(sums.count > 0, sums.mean[:, -1], np.nan)
-    areas = AreaTable(labels, sums.count, direct, direct_se, cells.attributes, sizes, sizes)
+    areas = AreaTable(
+        labels,
+        sums.count,
+        direct,
+        direct_se,
+        cells.attributes,
+        sizes,
+        sizes,
+        outside=census.outside,
+    )
     lacking = unit_checks.cells_beyond_population(design, frame, position, cells)
     if cells.holds_means and not sizes_only and not lacking:
         sampled = sums.count > 0
@@ -244,14 +265,16 @@ def unit_level_data(
     )
     doubts = [
         *unit_checks.binary_outcome(parsed.response, response),
-        *unit_checks.repeated_areas(cells),
+        *code_warnings(parsed.response, response),
+        *census.warnings,
+        *unit_checks.repeated_areas(cells, census.outside),
         *lacking,
     ]
     checked = UnitLevelData(
         areas=areas, formula=parsed, terms=design.terms, frame=frame, design=design.matrix,
         response=response, area=position, sums=sums, population=cells, unsampled_size=unsampled,
         unsampled_total=totals, doubts=tuple(doubts), weights=survey, weighted_sums=sums,
-        clusters=of_survey, design_doubts=tuple(of_design),
+        clusters=of_survey, design_doubts=tuple(of_design), census_notes=census.notes,
     )  # fmt: skip
     checked = checked if survey.equal else _with_weights(checked)
     return checked if survey.equal and clusters is None else _with_design_based_errors(checked)

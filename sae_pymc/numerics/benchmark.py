@@ -57,6 +57,18 @@ class Constraint(Regions):
         counted = np.flatnonzero(self.weights > 0)
         return counted[np.unique(self.region[counted], return_index=True)[1]]
 
+    def leaving_free(self, count: int) -> "Constraint":
+        """The same figures, with so many more areas at the end that lie in no region."""
+        free = np.zeros(len(self.region), bool) if self.left_free is None else self.left_free
+        share = self.sample_share
+        return replace(
+            self,
+            region=np.pad(self.region, (0, count)),
+            weights=np.pad(self.weights, (0, count)),
+            sample_share=None if share is None else np.pad(share, (0, count)),
+            left_free=np.pad(free, (0, count), constant_values=True),
+        )
+
     def sample_contrast(self, count: Array, size: Array) -> tuple[Array, Array]:
         """What each sampled unit of an area, and each other one, contributes to its region's φ.
 

@@ -57,7 +57,7 @@ def compare(
             raise InputError(f"'{name}' is a {type(fit).__name__}, not the Fit from sae.fit.")
         if record.no_comparison:
             raise InputError(f"'{name}' cannot be compared. {record.no_comparison}")
-        records[name] = record
+        records[name] = record.modelled
     orders = _common_order(records, leave_out)
     criterion = loo if ic == "loo" else waic
     results, pointwise = {}, {}

@@ -11,7 +11,7 @@ from sae_pymc._types import Array, Samples
 from sae_pymc.numerics.given_figures import GivenFigures
 from sae_pymc.numerics.likelihood import some_draws
 from sae_pymc.results.pointwise import observation_labels, points
-from sae_pymc.results.record import Record, flattened
+from sae_pymc.results.record import UNBENCHMARKED, Record, flattened
 
 MOST_POINTWISE = 25_000_000
 """Draws × observations, above which the pointwise groups are not held in memory."""
@@ -23,11 +23,10 @@ _SAME_AREA_STREAM, _LEFT_OUT_STREAM, _FREE_STREAM = 1, 3, 4
 
 def groups(record: Record) -> dict[str, xr.Dataset]:
     """The draws, the observations and, where they are small enough, the pointwise groups."""
-    posterior = with_free_variables(record.unbenchmarked)
-    shown = (
-        posterior.assign(record.posterior.data_vars) if record.before_benchmarking else posterior
-    )
-    found = essential_groups(record) | {"posterior": shown} | pointwise_groups(record)
+    shown, record = record, record.modelled
+    posterior = with_free_variables(record)
+    found = essential_groups(record) | {"posterior": _as_shown(posterior, shown)}
+    found |= pointwise_groups(record)
     if record.likelihood is not None and _fits_in_memory(record):
         samples = flattened(posterior)
         replicates = _replicates(record, record.likelihood.replicate, samples, _SAME_AREA_STREAM)
@@ -36,13 +35,23 @@ def groups(record: Record) -> dict[str, xr.Dataset]:
     return found
 
 
+def _as_shown(posterior: xr.Dataset, record: Record) -> xr.Dataset:
+    """With the area means of the fit's tables. An area that has no row there has none."""
+    if not (record.before_benchmarking or record.outside):
+        return posterior
+    means = ("area_mean", record.description.total_of)
+    names = [str(x) for x in record.posterior if str(x).removeprefix(UNBENCHMARKED) in means]
+    lacking = posterior.sizes["area"] - len(record.areas)
+    return posterior.assign({x: record.posterior[x].variable.pad(area=(0, lacking)) for x in names})
+
+
 def essential_groups(record: Record) -> dict[str, xr.Dataset]:
     """The draws as the route made them, and the observations."""
     found = {"posterior": record.posterior}
     if record.sample_stats.data_vars:
         found["sample_stats"] = record.sample_stats
     if record.likelihood is not None:
-        coords = _observation_coords(record)
+        coords = _observation_coords(record.modelled)
         observed = xr.DataArray(record.likelihood.observed, coords, list(coords))
         found["observed_data"] = observed.to_dataset(name=_NAME)
     return found
@@ -52,9 +61,10 @@ def pointwise_groups(record: Record) -> dict[str, xr.Dataset]:
     """The log likelihood and the replicates that ArviZ pairs with it. Both, or neither."""
     if record.likelihood is None or record.no_comparison or not _fits_in_memory(record):
         return {}
+    likelihood, record = record.likelihood, record.modelled
     with serial_blas():
-        samples = record.likelihood.prepared(record.unbenchmarked.samples)
-    draw = record.likelihood.replicate_left_out
+        samples = likelihood.prepared(record.samples)
+    draw = likelihood.replicate_left_out
     replicates = _replicates(record, draw, samples, _LEFT_OUT_STREAM)
     return {
         "log_likelihood": log_likelihood(record, prepared=samples).to_dataset(),
@@ -89,7 +99,8 @@ def log_likelihood(
     record: Record, leave_out: str | None = None, prepared: Samples | None = None
 ) -> xr.DataArray:
     """The log density of each point, given all the others. ``prepared`` only saves time."""
-    left_out, samples = points(record, leave_out), prepared or record.unbenchmarked.samples
+    record = record.modelled
+    left_out, samples = points(record, leave_out), prepared or record.samples
     labels, likelihood = left_out.labels, left_out.likelihood
     with serial_blas():
         if left_out.pooled:

@@ -47,6 +47,9 @@ def draws_of(model: pm.Model, idata: Any) -> tuple[Draws, int]:
     ]
     own = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
     variables = flat(posterior, [name for name in own if name in posterior])
+    if (areas := origin_of(model).specification.areas).outside:  # `Fit.idata` leaves theirs blank
+        means = variables["area_mean"] = variables["area_mean"].copy()
+        means[:, ~areas.is_covered] = np.nan_to_num(means[:, ~areas.is_covered])
     return Draws(variables, stats=flat(stats, numeric)), chains
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from sae_pymc._types import Array, IntArray
@@ -60,6 +61,9 @@ class Record:
     benchmarked_regions
         After `Fit.benchmarked`, each level's name, such as "by region", with each area's region.
         That is -1 where it has no figure.
+    outside
+        If the population lacks some sampled areas, what `modelled` needs: the ``areas``,
+        ``columns`` and ``coordinate`` with them, and their own ``draws``. Else empty.
     """
 
     description: Description
@@ -83,10 +87,32 @@ class Record:
     area_residuals: tuple[dict[str, Any], ...] = ()
     before_benchmarking: dict[str, Any] = field(default_factory=dict)
     benchmarked_regions: dict[str, IntArray] = field(default_factory=dict)
+    outside: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def modelled(self) -> "Record":
+        """The model's own draws, of all its areas, which likelihoods and its checks need."""
+        record = self.unbenchmarked
+        if not (outside := record.outside):
+            return record
+        shown = record.posterior
+        joined = {
+            name: (dims, np.concatenate([shown[name], draws], dims.index("area")))
+            for name, draws in outside["draws"].items()
+            for dims in [shown[name].dims]
+        }
+        posterior = shown.drop_dims("area").assign(joined)[list(shown)]
+        return replace(
+            record,
+            areas=replace(outside["areas"], neighbours=record.areas.neighbours),
+            posterior=posterior.assign_coords(area=outside["coordinate"].to_numpy()),
+            columns=outside["columns"],
+            outside={},
+        )
 
     @property
     def unbenchmarked(self) -> "Record":
-        """The fit before `Fit.benchmarked`. Likelihoods and checks of the model need its draws."""
+        """The fit before `Fit.benchmarked`."""
         if not self.before_benchmarking:
             return self
         kept = [str(name) for name in self.posterior if str(name).startswith(UNBENCHMARKED)]

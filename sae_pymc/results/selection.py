@@ -145,24 +145,7 @@ def only_where(record: Record, where: Where) -> Record:
     fixed = [name for name in labels.names if name in where and len(listed(where[name])) == 1]
     if len(fixed) == labels.nlevels:
         fixed.remove(place_column(areas))
-    per_area = (
-        "n",
-        "direct",
-        "direct_se",
-        "size",
-        "default_weights",
-        "survey_weight",
-        "survey_weight_squares",
-        "n_clusters",
-        "adjusted_direct",
-    )
-    values = {name: getattr(areas, name) for name in per_area}
-    areas = replace(
-        areas,
-        labels=labels.droplevel(fixed),
-        attributes=areas.attributes.iloc[kept].reset_index(drop=True),
-        **{name: array[kept] for name, array in values.items() if array is not None},
-    )
+    areas = replace(areas.only(kept), labels=labels.droplevel(fixed))
     draws = record.posterior[list({"area_mean", record.description.total_of})]
     response = f"{record.description.response}, {condition_text(where)}"
     return replace(
@@ -173,6 +156,7 @@ def only_where(record: Record, where: Where) -> Record:
         columns={name: column[kept] for name, column in record.columns.items()},
         likelihood=None,
         area_residuals=(),
+        outside={},
     )
 
 
@@ -241,5 +225,9 @@ def _with_categories(record: Record, at: Any) -> Record:
     columns = {name: v[:, at] if v.ndim > 1 else v for name, v in record.columns.items()}
     dimension = record.posterior["area_mean"].dims[-1]
     return replace(
-        record, areas=areas, posterior=record.posterior.isel({dimension: at}), columns=columns
+        record,
+        areas=areas,
+        posterior=record.posterior.isel({dimension: at}),
+        columns=columns,
+        outside={},
     )

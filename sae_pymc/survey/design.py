@@ -10,6 +10,7 @@ from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs import frames
 from sae_pymc.inputs.domains import Columns, domain_columns
 from sae_pymc.inputs.labels import factorize
+from sae_pymc.inputs.twins import check_levels
 
 LONELY_RULES = ("refuse", "certainty", "adjust", "average")
 
@@ -86,6 +87,8 @@ def read_stages(
         )
     stages: list[Stage] = []
     group = combinations(frame, strata)
+    for name in strata:
+        check_levels(factorize(frame, name)[1], "data")
     chance = np.ones(group.max() + 1)
     for depth in range(max(len(sizes), 1)):
         own = factorize(frame, clusters[depth])[0] if clusters else np.arange(len(frame))

@@ -20,6 +20,7 @@ from sae_pymc.inputs.domains import (
     unique_domains,
 )
 from sae_pymc.inputs.labels import is_blank
+from sae_pymc.inputs.missing_codes import code_warnings
 from sae_pymc.inputs.smoothed import ESTIMATED_SIZE
 from sae_pymc.inputs.time import is_time, times_if_any
 from sae_pymc.inputs.twins import check_areas
@@ -177,6 +178,8 @@ def direct(
         calibrated=sample is not None,
         areas=domain_of_rows(frame, names),
     )
+    for message in code_warnings(y, answers.y):
+        warn(message)
     used = answers.used
     codes, rest = _areas(frame, names, used, population)
     sampled, survey_area = np.unique(codes, return_inverse=True)

@@ -22,9 +22,10 @@ from sae_pymc.inputs.cells import (
     placed_terms,
     refuse_means,
 )
+from sae_pymc.inputs.census import checked_population
 from sae_pymc.inputs.clusters import survey_clusters, with_cluster_effect
 from sae_pymc.inputs.design_checks import design_warnings
-from sae_pymc.inputs.design_matrices import Design, check_rank
+from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
@@ -75,9 +76,12 @@ def unit_data(
         frame, count, exposed = frame[used].reset_index(drop=True), count[used], exposed[used]
     of_survey, available = survey_clusters(frame, clusters, area), column_names(source)
     random = with_cluster_effect(random, of_survey, frame, family.counts_units and exposure is None)
-    placed = placed_terms(random, available)
     if size is None and not family.counts_units:
         size = _exposure_of_population(exposure, available)
+    census = checked_population(
+        source, frame, domain_columns(area), size, parsed, random, exposure=exposed
+    )
+    source, placed = census.source, placed_terms(random, column_names(census.source))
     of_areas = from_population(parsed, source, area, size)
     design = Design(parsed, frame, domain_of_rows(frame, area), area_values=of_areas)
     columns = [*domain_columns(area), *term_columns(random), *parsed.covariates]
@@ -102,7 +106,7 @@ def unit_data(
 
     cell_design = design.apply(population.groups, labels[population.area], "population")
     home, doubts = covariates.match_cells(
-        design, sample, position, population, group_columns(placed)
+        design, sample, position, population, group_columns(placed), census.outside
     )
     refuse_means(random, population)
     observed = np.bincount(home, minlength=len(population.area)) > 0
@@ -117,7 +121,7 @@ def unit_data(
     trends = terms.null_space(design.matrix[first], home)
     names = [*design.terms, *trends]
     matrix = np.column_stack([design.matrix[first], *(trend[home] for trend in trends.values())])
-    check_rank(matrix, names, "sampled units")
+    design.check_rank(matrix, names, "sampled units", sample)
     in_sample, in_cells, averaged = _effects(terms, placed, rows, cells)
     of_cells = Predictor(np.column_stack([cell_design, *trends.values()]), in_cells)
 
@@ -135,7 +139,7 @@ def unit_data(
     areas = AreaTable(
         labels, units, direct, direct_se, population.attributes, sizes, sizes,
         bounds=family.arrays.bounds, survey_weight=total_weight, survey_weight_squares=squares,
-        neighbours=terms.neighbours,
+        neighbours=terms.neighbours, outside=census.outside,
         n_clusters=None if of_survey is None else of_survey.by_area(position[cell], len(labels)),
     )  # fmt: skip
 
@@ -147,12 +151,14 @@ def unit_data(
     )  # fmt: skip
     what = f"{family.outcome} of '{parsed.response}'"
     notes = (
+        *census.notes,
         *terms.notes,
         *(averaging_note(x.call, x.level, position) for x in terms.each if x.call not in placed),
-        *_large_sample_note(units, sizes),
+        *_large_sample_note(units[areas.is_covered], sizes[areas.is_covered]),
         *weighting.notes(design.matrix, count / exposed, observations.area, what),
     )
-    doubts += covariates.covariate_doubts(names, observations, matrix, targets, population)
+    doubts += census.warnings
+    doubts += covariates.covariate_doubts(names, observations, matrix, targets, areas)
     doubts += observations.doubts_about_weights()
     if withheld is None:
         doubts += design_warnings(

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sae_pymc._types import Array, IntArray
 from sae_pymc.errors import InputError, rounded
+from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.cells import Matching, combined_codes
 from sae_pymc.inputs.coverage import areas_beyond_sample, covariate_warnings
 from sae_pymc.inputs.design_matrices import Design
@@ -26,6 +27,7 @@ def match_cells(
     area: IntArray,
     population: Population,
     groups: Sequence[str],
+    outside: int,
 ) -> tuple[IntArray, list[str]]:
     """For each sampled row, a population cell with its area and ``groups``; and any warnings.
 
@@ -52,7 +54,7 @@ def match_cells(
             factors[name] = codes
     matching.find(keys | factors)
     empty = matching.empty_cells(keys | factors, population.size)
-    return home, [*empty, *repeated_areas(population)]
+    return home, [*empty, *repeated_areas(population, outside)]
 
 
 def _numeric_codes(
@@ -86,10 +88,10 @@ def covariate_doubts(
     observations: SampledCounts,
     design: Array,
     targets: CellMeans,
-    population: Population,
+    table: AreaTable,
 ) -> list[str]:
     """Compare the covariates' means in each area. ``design`` has the sample's distinct rows."""
-    areas, weight = len(population.labels), observations.weighted_exposure
+    areas, weight = len(table), observations.weighted_exposure
     totals = sparse.csr_array(
         (weight, (observations.area, observations.cell)), (areas, len(design))
     )
@@ -100,7 +102,7 @@ def covariate_doubts(
     outside = targets.by_area(targets.predictor.design.T * targets.share).T
     # All the units of a row share its covariates, so it is the rows that count here.
     squares = np.bincount(observations.area, weight**2, areas)
-    rows = totals.sum(1) ** 2 / np.where(squares > 0, squares, 1)
+    rows = table.is_covered * totals.sum(1) ** 2 / np.where(squares > 0, squares, 1)
     return covariate_warnings(columns, rows, inside, variance, outside) or areas_beyond_sample(
-        columns, design, outside, population.labels
+        columns, design, outside, table.labels
     )

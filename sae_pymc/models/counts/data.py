@@ -14,7 +14,7 @@ from sae_pymc.hierarchy.families import ModelFamily
 from sae_pymc.inputs.area_values import from_area_table
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.coverage import extrapolation_warnings
-from sae_pymc.inputs.design_matrices import Design, check_rank
+from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.domains import Columns, domain_columns, factorize_domains, unique_domains
 from sae_pymc.inputs.formulas import Formula, parse_formula
 from sae_pymc.inputs.frames import nonnegative, refuse, require_columns
@@ -114,7 +114,7 @@ def domain_data(
     design = Design(parsed, frame, labels, area_values=from_area_table(parsed, area, sizes))
     trends = terms.null_space(design.matrix[sampled], sampled)
     columns, matrix = [*design.terms, *trends], np.column_stack([design.matrix, *trends.values()])
-    check_rank(matrix[sampled], columns, "sampled areas")
+    design.check_rank(matrix[sampled], columns, "sampled areas", frame, sampled)
     predictor = Predictor(matrix, terms.effects(rows))
 
     observations = SampledCounts(

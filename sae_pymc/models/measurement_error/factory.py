@@ -234,7 +234,7 @@ class MeasurementError(Specification):
         )
 
     def _notes(self) -> tuple[str, ...]:
-        notes, within = [], self.data.sums.within
+        notes, within = [*self.data.census_notes], self.data.sums.within
         if self.ignore_covariate:
             notes.append(
                 "The estimates follow the paper's equation 3, which ignores each area's own "

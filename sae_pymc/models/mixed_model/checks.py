@@ -116,7 +116,7 @@ def structure_notes(data: MixedData, known: Array) -> list[str]:
 
 def weight_notes(data: MixedData) -> tuple[str, ...]:
     """How the survey weights were used, and where the terms keep them from doing their work."""
-    notes, pairs = data.units.weight_notes(), zip(data.terms.each, data.design.effects, strict=True)
+    notes, pairs = data.units.notes(), zip(data.terms.each, data.design.effects, strict=True)
     if not data.units.weighted or any(
         term.reader is None and effect.groups_reached(data.units.area).max() <= 1
         for term, effect in pairs

@@ -64,13 +64,14 @@ def mixed_data(
     refuse_response(parse_formula(fixed, frame.columns).response, used)
     kept = survey_weights(frame, weights)[0]
     calls = with_cluster_effect(calls, survey_clusters(kept, clusters, area), kept)
-    placed, readers = placed_terms(calls, column_names(population)), readers_for(calls, kept)
+    available = [*column_names(population), *domain_columns(area)]
+    placed, readers = placed_terms(calls, available), readers_for(calls, kept)
     groups = group_columns([call for call in calls if call in placed or not call.is_intercept])
     if relative_variance is not None:
         readers[relative_variance] = partial(read_column, relative_variance)
     units = unit_level_data(
         fixed, frame, area=area, population=population, size=size, groups=groups, extra=readers,
-        terms=calls, weights=weights, clusters=clusters,
+        terms=calls, weights=weights, clusters=clusters, also_read=[relative_variance],
     )  # fmt: skip
 
     cell, of_cells = cells_of_units(units), units.population

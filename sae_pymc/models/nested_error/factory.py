@@ -121,7 +121,13 @@ def nested_error(
         )
         return model_of(formula, mixed, prior, None, benchmark, to_add_terms(columns))
     checked = unit_level_data(
-        formula, data, area=area, population=population, size=size, weights=weights
+        formula,
+        data,
+        area=area,
+        population=population,
+        size=size,
+        weights=weights,
+        also_read=[variance_by],
     )
     areas, rough = checked.areas, rough_fit(checked.sums)
     if variance_by is None:

@@ -127,5 +127,5 @@ class UnitsInAreas(Specification):
             "The sample has no spare units within areas, so only the prior separates the unit "
             "variance from the area variance."
         )
-        notes = self.data.weight_notes()
+        notes = self.data.notes()
         return (*notes, note) if self.rough.within_freedom == 0 else notes

@@ -50,7 +50,12 @@ def covariates(data: PovertyData) -> tuple[ExtraTable, list[str]]:
     mean = np.average(design, 0, sample.weights)
     variance = np.average((design - mean) ** 2, 0, sample.weights)
     found = covariate_warnings(
-        data.covariates, sums.count, sums.mean[:, :-1], variance, means, holds_means=False
+        data.covariates,
+        sums.count * data.areas.is_covered,
+        sums.mean[:, :-1],
+        variance,
+        means,
+        holds_means=False,
     )
     for term, values, (least, most) in zip(data.covariates, design.T, ranges.T, strict=True):
         low, high = values.min(), values.max()
@@ -72,7 +77,7 @@ def covariates(data: PovertyData) -> tuple[ExtraTable, list[str]]:
             )
     columns = {
         "survey mean": mean,
-        "census mean": np.average(means, 0, census.households),
+        "census mean": np.average(means, 0, census.households * data.areas.is_covered),
         "survey least": design.min(0),
         "census least": ranges[0],
         "survey most": design.max(0),
@@ -243,7 +248,10 @@ class ModelChecks:
 
     def national(self, area_mean: Array) -> ExtraTable:
         """The national figures, with the census's from draws of the indicators."""
-        people, found = self.data.census.people, self._national_warnings()
+        people, found = (
+            self.data.census.people * self.data.areas.is_covered,
+            self._national_warnings(),
+        )
         whole = np.einsum("dak,a->dk", area_mean, people / people.sum())
         whole[:, self.data.indicators.codes >= len(AVERAGES)] = np.nan
         frame = self._national.assign(**{"census": whole.mean(0), "census sd": whole.std(0)})

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from sae_pymc.errors import InputError, check_choice, listing, rounded
 from sae_pymc.hierarchy.effects.terms import Terms, readers_for, refuse_unused_neighbours
 from sae_pymc.inputs.area_values import from_population
 from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.inputs.census import checked_population
 from sae_pymc.inputs.clusters import SurveyClusters, survey_clusters, with_cluster_effect
 from sae_pymc.inputs.design_checks import design_warnings
 from sae_pymc.inputs.design_matrices import Design, check_rank
@@ -27,6 +27,7 @@ from sae_pymc.inputs.domains import (
 )
 from sae_pymc.inputs.formulas import Formula, parse_formula
 from sae_pymc.inputs.frames import RowNames, numbers, refuse, require_columns, to_pandas
+from sae_pymc.inputs.missing_codes import code_warnings
 from sae_pymc.inputs.population_source import column_names
 from sae_pymc.inputs.random_terms import refuse_response, split_terms, term_columns
 from sae_pymc.inputs.weights import SurveyWeights, survey_weights, weighted_means
@@ -38,17 +39,15 @@ from sae_pymc.models.poverty_map.indicators import (
     AVERAGES,
     Indicators,
     contribution,
-    quantile,
     read_indicators,
 )
+from sae_pymc.models.poverty_map.line import line_warnings, poverty_line
 from sae_pymc.models.poverty_map.pieces import open_source
 from sae_pymc.models.poverty_map.terms import Roles, lay_out
 from sae_pymc.models.poverty_map.ties import Ties, heap
 from sae_pymc.models.poverty_map.transforms import TRANSFORMS, Scale, fit_scale
 from sae_pymc.numerics.gaussian.area_sums import area_sums
 from sae_pymc.numerics.gaussian.whitening import Basis
-
-LINE_SHARE_OF_MEDIAN = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +73,8 @@ class PovertyData:
         What a reader must know of the line and the subareas, and warnings.
     clusters
         The survey's, if the user named them.
+    outside
+        As in `AreaTable`.
     """
 
     text: str
@@ -98,6 +99,7 @@ class PovertyData:
     notes: tuple[str, ...]
     doubts: tuple[str, ...]
     clusters: SurveyClusters | None
+    outside: int
 
     @property
     def untied(self) -> Mask:
@@ -134,7 +136,7 @@ class PovertyData:
             survey_weight_squares=(
                 np.bincount(area, self.people**2, len(count)) if counts_differ else None
             ),
-            neighbours=self.terms.neighbours,
+            neighbours=self.terms.neighbours, outside=self.outside,
             n_clusters=None if self.clusters is None else self.clusters.by_area(area, len(count)),
             averages=self.indicators.named(AVERAGES),
             category_bounds=np.array([x.bounds(self.floor) for x in each], float),
@@ -171,12 +173,16 @@ def poverty_data(
     refuse_response(parsed.response, term_columns(calls))
     values = numbers(frame, parsed.response, rows).copy()
     _refuse_two_values(values, parsed.response)
-    source = open_source(population)
+    in_both = [name for name in (members, line) if isinstance(name, str)]
+    completed = checked_population(
+        open_source(population), frame, area_columns, None, parsed, calls, in_both
+    )
+    source = completed.source
     design = Design(parsed, frame, rows, area_values=from_population(parsed, source, area, members))
-    check_rank(design.matrix, design.terms, "sampled households")
+    design.check_rank(design.matrix, design.terms, "sampled households", frame)
     require_columns(frame.columns, [] if members is None else [members], "data")
     people = survey.values * positive(frame, members or 1.0, rows, "data")
-    line, notes = _poverty_line(line, chosen, values, people)
+    line, notes = poverty_line(line, chosen, values, people)
     lines = positive(frame, line, rows, "data")
     _check_defined(chosen, values, people, lines)
 
@@ -199,13 +205,22 @@ def poverty_data(
     )  # fmt: skip
     census = read_census(source, reader)
     position = match_domains(sampled_areas, census.labels, "Sampled areas", "the population")
+    refuse(
+        census.households < np.bincount(position[area_code], minlength=len(census.labels)),
+        "The population has fewer households than the sample",
+        census.labels,
+        "It needs a row for each household. For a table of area means, use sae.nested_error.",
+    )
+    doubts += (*completed.warnings, *code_warnings(parsed.response, values))
+    if chosen.named(AVERAGES[1:]):
+        doubts += line_warnings(parsed.response, values, lines, census.lines)
     whole = Households(
         design.matrix, scores, survey.values, cell, position[cell_area], len(census.labels),
         roles.stem,
     )  # fmt: skip
     spread = float(np.std(scale.scores, ddof=1))
     terms, whole, effects, trends = lay_out(roles, frame, whole, census, neighbours, spread)
-    notes += (*roles.notes(frame, len(sampled_cells), placed), *terms.notes)
+    notes += (*completed.notes, *roles.notes(frame, len(sampled_cells), placed), *terms.notes)
     doubts += tuple(design_warnings(
         frame, scores if tie is None else values, design, area_columns, area_code, calls, of_survey,
         source, [members],
@@ -224,7 +239,7 @@ def poverty_data(
         indicators=chosen, weights=survey, values=values, people=people, line=lines, scale=scale,
         whole=whole, sample=sample, ties=ties, rough=rough, basis=basis, census=census,
         effects=effects, subareas=flat_labels(sampled_cells) if roles.subarea else None,
-        notes=notes, doubts=doubts, clusters=of_survey,
+        notes=notes, doubts=doubts, clusters=of_survey, outside=completed.outside,
     )  # fmt: skip
 
 
@@ -264,29 +279,6 @@ def _refuse_two_values(values: Array, name: str) -> None:
             f"'{name}' has no more than two different values. A poverty map needs an amount, such "
             "as income. For a yes or no, use sae.binomial."
         )
-
-
-def _poverty_line(
-    line: Any, indicators: Indicators, values: Array, people: Array
-) -> tuple[str | float, tuple[str, ...]]:
-    """The line as a column's name or a number, and the note that states it."""
-    is_number = isinstance(line, Real) and not isinstance(line, bool)
-    if not (line is None or isinstance(line, str) or (is_number and 0 < float(line) < np.inf)):
-        raise InputError(f"line is a positive number or a column's name, not {line!r:.60}.")
-    if not indicators.named(AVERAGES[1:]):
-        return 1.0, () if line is None else ("None of the indicators uses the poverty line.",)
-    if isinstance(line, str):
-        return line, (f"The poverty line is each household's '{line}'.",)
-    if line is not None:
-        return float(line), (f"The poverty line is {float(line):,.10g}.",)
-    median = quantile(values, people, 0.5)
-    if median <= 0:
-        raise InputError(
-            f"The sample's median is {median:g}, which gives no poverty line. Give line=."
-        )
-    line = LINE_SHARE_OF_MEDIAN * median
-    share = f"{LINE_SHARE_OF_MEDIAN:.0%} of the sample's median"
-    return line, (f"The poverty line is {line:,.8g}, which is {share}. It is held fixed.",)
 
 
 def _check_defined(indicators: Indicators, values: Array, people: Array, line: Array) -> None:

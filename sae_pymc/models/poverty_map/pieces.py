@@ -16,7 +16,7 @@ from sae_pymc.errors import InputError, in_task
 from sae_pymc.files.parquet import is_parquet
 from sae_pymc.files.table import read_table
 from sae_pymc.inputs.frames import to_pandas
-from sae_pymc.inputs.population_source import is_dask, pieces, with_index
+from sae_pymc.inputs.population_source import Completed, is_dask, pieces, with_index
 
 T = TypeVar("T")
 
@@ -96,6 +96,10 @@ def _on_frame(work: Callable[[pd.DataFrame], T], frame: pd.DataFrame) -> tuple[i
 
 
 def _row_count(source: Table) -> int:
+    if isinstance(source, Completed):
+        own = len(source.source) if is_dask(source.source) else _row_count(source.source)
+        repeats, extra = source.periods, source.extra
+        return own * (1 if repeats is None else len(repeats)) + (0 if extra is None else len(extra))
     if isinstance(source, pd.DataFrame):
         return len(source)
     if isinstance(source, Path):

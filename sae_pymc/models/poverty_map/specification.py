@@ -278,7 +278,7 @@ class PovertyMap(Specification):
                 f"On {data.scale.words}, each household's value is a regression on its "
                 f"covariates, plus its area's normal effect{subarea}, plus normal error{variance}. "
                 f"{further}The indicators come from simulating the census's "
-                f"{data.census.households.sum():,.0f} households."
+                f"{data.census.households[self.areas.is_covered].sum():,.0f} households."
             ),
             citation="; ".join([CITATION, *data.terms.citations]),
             priors=priors.in_words(self.prior, words),

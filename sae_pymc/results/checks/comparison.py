@@ -49,7 +49,7 @@ def _log_mean(values: Array) -> Array:
 
 def loo(record: Record, leave_out: str | None = None, about: str = "") -> Any:
     """PSIS leave-one-out cross-validation. ``about`` goes before a warning."""
-    record = record.unbenchmarked
+    record = record.modelled
     left_out = points(record, leave_out)
     labels = left_out.labels
     efficiency, parts = _efficiency(record), []
@@ -70,7 +70,7 @@ def loo(record: Record, leave_out: str | None = None, about: str = "") -> Any:
 
 def waic(record: Record, leave_out: str | None = None, about: str = "") -> Any:
     """Watanabe's criterion, as an expected log predictive density."""
-    record = record.unbenchmarked
+    record = record.modelled
     left_out = points(record, leave_out)
     labels = left_out.labels
     parts = [[_log_mean(v), v.var(axis=1, ddof=1)] for _, v in _blocks(record.samples, left_out)]

@@ -24,7 +24,7 @@ from sae_pymc.results.selection import only_category, shown_part
 
 def all_checks(record: Record) -> Diagnostics:
     # Moving the estimates to the survey's figures would hide a model that runs high or low.
-    record = replace(record.unbenchmarked, warnings=record.warnings)
+    record = replace(record.modelled, warnings=record.warnings)
     found = (
         _by_indicator(record)
         if record.areas.has_indicators
@@ -40,7 +40,7 @@ def all_checks(record: Record) -> Diagnostics:
 
 def area_residuals(record: Record) -> pd.Series:
     """Leave-one-out residuals by area. Those of a poverty map are the same for every indicator."""
-    part = shown_part(record.unbenchmarked, None, None)
+    part = shown_part(record.modelled, None, None)
     return residuals(part, table_index(part.areas.labels, part.areas.categories))
 
 

@@ -13,16 +13,18 @@ from sae_pymc.results.checks.ranges import outside_range
 from sae_pymc.results.checks.small_areas import actual_units, unsettled_level
 from sae_pymc.results.checks.survey import some_draws, survey_warnings
 from sae_pymc.results.checks.tails import long_tails
+from sae_pymc.results.outside import without_outside
 from sae_pymc.results.record import Record
 
 
 def guarded(record: Record, specification: Specification) -> Record:
-    """The record, with a warning or a note for whatever the checks find."""
-    doubts = [*total_warnings(specification.areas), *_returning_clusters(record)]
+    """The record of the population's areas, with a warning or note for what the checks find."""
+    doubts = [*total_warnings(specification.areas.covered), *_returning_clusters(record)]
     # Without a likelihood the user has changed the model, and may have mended any of this.
     if record.likelihood is not None:
         record, found_in_fit = _of_the_fit(record, specification, record.likelihood.per_unit)
         doubts += found_in_fit
+    record = without_outside(record)
     found = [long_tails(record), *(Finding(text, True) for text in doubts), outside_range(record)]
     warnings = [text for text, serious in found if serious]
     notes = [text for text, serious in found if text and not serious]
@@ -40,9 +42,13 @@ def _of_the_fit(
     adjusted = np.where(np.isnan(direct), record.areas.direct, direct) if per_unit else None
     areas = replace(record.areas, adjusted_direct=adjusted)
     record = replace(record, areas=areas, area_residuals=residuals)
-
     units = specification.actual_units(some_draws(record).mean(axis=0))
-    by_chance = [] if units is None else actual_units(record, units)
+    record, direct, se = without_outside(record), direct[areas.is_covered], se[areas.is_covered]
+
+    by_chance = []
+    if units is not None:
+        variance = np.broadcast_to(units.variance, len(areas))[areas.is_covered]
+        by_chance = actual_units(record, units._replace(variance=variance))
     varies_by_size = bool(by_chance) or (terms is not None and terms.has_by_size)
     found = [*specification.fit_warnings(samples), *by_chance, *unsettled_level(record)]
     found += size_warnings(record, varies_by_size)

@@ -67,4 +67,4 @@ def two_stage_estimators(
         "expansion": checked.areas.direct,
         "royall": (estimated + total(mean) / visited * (checked.size - covered)) / checked.size,
     }
-    return pd.DataFrame(columns, checked.areas.labels)
+    return pd.DataFrame(columns, checked.areas.labels)[checked.areas.is_covered]
