@@ -48,6 +48,7 @@ def measurement_empirical_bayes(
         raise InputError("An analysis of variance needs two sampled areas or more.")
     estimate, shrinkage = equation_4(sample)
     table = pd.DataFrame({"estimate": estimate, "shrinkage": shrinkage}, checked.areas.labels)
+    table = table[checked.areas.is_covered]
     table.attrs["coefficients"] = dict(zip(checked.terms, _line(sample), strict=True))
     return table
 
