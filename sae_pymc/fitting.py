@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pymc as pm
+from pytensor.graph import ancestors
 
 from sae_pymc._runtime.memory import available_memory
 from sae_pymc._runtime.progress import is_watched, progress_bar
@@ -120,6 +121,9 @@ def _check_memory(specification: Specification, draws: int, method: str) -> None
 def _nuts(model: pm.Model, run: Run, progress: bool) -> Draws:
     import nutpie
 
+    for variable in ancestors([*model.basic_RVs, *model.potentials]):
+        if variable.owner and (reason := getattr(variable.owner.op, "no_gradient", "")):
+            raise InputError(reason)
     seed, shown = int(run.rng.integers(2**62)), progress and is_watched()
     with double_precision(), warning_filters():
         # Numba's remarks on the speed of generated code are nothing that a user can act on.

@@ -13,7 +13,7 @@ from sae_pymc._types import Tensor
 
 
 class ComposedRV(SymbolicRandomVariable):
-    """A scalar variable whose draws are a formula in PyTensor's own random variables."""
+    """A variable whose draws are a formula in PyTensor's own random variables."""
 
     @classmethod
     def compose(cls, draw: Any, *parameters: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from sae_pymc._types import Array, Tensor
+from sae_pymc.hierarchy.fractional import FractionalBinomial, FractionalPoisson
 from sae_pymc.inputs.counts import LARGEST_COUNT, within_trials
 from sae_pymc.inputs.frames import RowNames, refuse
 from sae_pymc.numerics.latent.families import Binomial, Family, Poisson, logistic_normal_nodes
@@ -33,6 +34,8 @@ class ModelFamily(ABC):
     counts_units
         Whether that is a number of units. It is then whole, no larger than the population, and
         needed unless each row is one unit.
+    fractional
+        The distribution of counts that are not whole, given the exposure and the predictor.
     """
 
     arrays: ClassVar[Family]
@@ -44,6 +47,7 @@ class ModelFamily(ABC):
     adjustment: ClassVar[str]
     exposure: ClassVar[str]
     counts_units: ClassVar[bool]
+    fractional: ClassVar[type[pm.Distribution]]
 
     @abstractmethod
     def checked(
@@ -69,7 +73,7 @@ class ModelFamily(ABC):
 
 
 class BinomialModel(ModelFamily):
-    arrays = Binomial()
+    arrays, fractional = Binomial(), FractionalBinomial
     title, distribution = "Binomial", "binomial"
     parameter, outcome = "probability", "share"
     scale, adjustment = "log odds", "one shift of the log odds"
@@ -103,7 +107,7 @@ class BinomialModel(ModelFamily):
 
 
 class PoissonModel(ModelFamily):
-    arrays = Poisson()
+    arrays, fractional = Poisson(), FractionalPoisson
     title = distribution = "Poisson"
     parameter = outcome = "rate"
     scale, adjustment = "log rate", "one ratio"

@@ -15,6 +15,7 @@ from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.hierarchy.precision import double_precision
 from sae_pymc.hierarchy.sameness import Parts, parts_of, same_structure
 from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.inputs.coordinates import coordinate
 from sae_pymc.numerics.area_residuals import ActualUnits, AreaResiduals
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.free_variables import FreeVariables
@@ -180,6 +181,9 @@ class Specification(ABC):
         untraced = pytensor.config.change_flags(traceback__limit=0)
         with double_precision(), untraced, pm.Model(coords=coords, model=None) as model:
             self.build(model)
+        for name, labels in list(model.coords.items()):
+            if labels is not None:
+                model.set_dim(name, len(labels), coordinate(labels))
         origin = Origin(self, parts_of(model), _data(model))
         # Tags survive pickling, `model.copy()` and `pm.do`, which attributes of the model do not.
         for variable in model.data_vars:

@@ -71,7 +71,7 @@ class StandardizedLog(Transform):
     That removes the funnel which opens as its shape grows.
     """
 
-    name = "standardized_log"
+    name = "logstandardized"  # PyMC cannot find a variable whose transform has an underscore
 
     def _moments(self, inputs: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         shape, scale = inputs[-2:]

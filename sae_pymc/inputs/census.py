@@ -24,6 +24,7 @@ _WHAT = "population"
 _MOST_LEVELS = 150
 # When no more of the survey's areas than this share are missing, a mistake is as likely a cause.
 _FEW_AREAS = 0.15
+_LEAST_LIKENESS = 0.75  # one letter in four
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,17 +166,22 @@ def _outside_finding(
     """What to say of the areas that the population lacks, and whether that looks like a mistake."""
     lacking, unsampled = position < 0, areas.delete(position[position >= 0])
     outside, are_few = sampled[lacking], lacking.sum() <= max(1, _FEW_AREAS * len(sampled))
-    if respelled := respellings(outside, areas):
+    respelled = respellings(outside, areas)
+    if are_few and not respelled:  # one name is missing from each table, and they are alike
+        alike = typing_errors(outside[:200], areas, _LEAST_LIKENESS)
+        respelled = {label: other for label, other in alike.items() if other in unsampled}
+    if respelled:
         raise InputError(
             f"Sampled areas not found in the population: {with_nearest(respelled)}. Spell each "
-            "area one way."
+            "area one way. If they are different areas, give them labels that differ by more."
         )
     text = (
         f"The population lacks {len(outside):,} of the {len(sampled):,} sampled areas: "
         f"{listing(outside, 5)}. Their {units[lacking].sum():,} rows inform the model, but the "
         "estimates, aggregates and benchmarks are of the population's areas alone."
     )
-    if alike := typing_errors(outside[:200], areas if are_few else unsampled):
+    alike = typing_errors(outside[:200], areas)
+    if alike := {label: x for label, x in alike.items() if are_few or x in unsampled}:
         return f"{text} Check the spelling of {with_nearest(alike)}.", True
     if len(unsampled) and (are_few or len(unsampled) > len(areas) / 2):
         others = f"since the population's {listing(unsampled, 5)} have no sample"

@@ -18,5 +18,5 @@ def coordinate(labels: Iterable[Any]) -> list[Any]:
     if all(isinstance(item, datetime.date) for item in items):
         dates = [pd.Timestamp(item).tz_localize(None) for item in items]
         if len(set(dates)) == len(dates):
-            return dates
+            return list(pd.DatetimeIndex(dates).to_numpy())  # which PyMC can compare with a trace's
     return [str(item) for item in items]

@@ -8,7 +8,7 @@ from difflib import get_close_matches
 import pandas as pd
 
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(\.0*)?")
-_LEAST_LIKENESS = 0.85
+_SERIES = 3
 
 
 def label_key(label: object) -> str:
@@ -35,8 +35,13 @@ def respellings(labels: Iterable[object], others: Iterable[object]) -> dict[obje
     return {label: known[key] for label in labels if (key := letters(label)) in known}
 
 
-def typing_errors(labels: Iterable[object], others: Iterable[object]) -> dict[object, object]:
-    """The same for names that differ by a letter or so. Codes that differ are other codes."""
+def typing_errors(
+    labels: Iterable[object], others: Iterable[object], likeness: float = 0.85
+) -> dict[object, object]:
+    """The same for names that differ by a letter or so.
+
+    Codes that differ are other codes, and so are the names of a series: "Zone A", "Zone B".
+    """
     known: dict[tuple[str, ...], dict[str, object]] = {}
     for other in others:
         known.setdefault(_digits(key := letters(other)), {})[key] = other
@@ -44,8 +49,8 @@ def typing_errors(labels: Iterable[object], others: Iterable[object]) -> dict[ob
     for label in labels:
         alike = known.get(_digits(key := letters(label)), {})
         swapped = (key[:at] + key[at + 1] + key[at] + key[at + 2 :] for at in range(len(key) - 1))
-        close = get_close_matches(key, alike, 1, _LEAST_LIKENESS) or [*filter(alike.get, swapped)]
-        if close and sum(map(str.isalpha, key)) > 3:
+        close = get_close_matches(key, alike, _SERIES, likeness) or [*filter(alike.get, swapped)]
+        if 0 < len(close) < _SERIES and sum(map(str.isalpha, key)) > 3:
             found[label] = alike[close[0]]
     return found
 

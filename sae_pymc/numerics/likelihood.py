@@ -95,6 +95,10 @@ class Likelihood(ABC):
         group_of_area = group[np.unique(self.area, return_index=True)[1]]
         return self.area_log_density(posterior) @ membership(group_of_area)
 
+    def has_counts(self) -> bool:
+        """Whether the observations are counts, whole or not."""
+        return False
+
     def point_mass(self) -> float | None:
         """The one value of an amount that has a probability and no density, if there is one."""
         return None

@@ -96,9 +96,10 @@ class Fit(Presenting):
         ``posterior`` has every free variable of the model, so PyMC's predictive sampling takes it.
         ``log_likelihood["y"]`` and ``posterior_predictive["y"]`` have the area effects integrated
         out, and ArviZ pairs them. ``posterior_predictive["y_same_area"]`` is a new sample from the
-        same areas. A fit that `loo` refuses has only the last. Above 25 million draws ×
-        observations all three are left out: `loo` and `waic` do not need them, and
-        `log_likelihood` computes on demand.
+        same areas. A fit that `loo` refuses has no log likelihood, and that new sample under both
+        names. Above 25 million draws × observations all three are left out: `loo` and `waic` do
+        not need them, and `log_likelihood` computes on demand. Before ``az.psense``, replace the
+        log likelihood by that of ``pm.compute_log_likelihood``.
 
         Examples
         --------

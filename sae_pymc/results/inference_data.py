@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from sae_pymc import _compat
 from sae_pymc._runtime.threads import draw_blocks, map_threads, serial_blas
 from sae_pymc._types import Array, Samples
+from sae_pymc.inputs.coordinates import coordinate
+from sae_pymc.inputs.counts import LARGEST_COUNT
 from sae_pymc.numerics.given_figures import GivenFigures
 from sae_pymc.numerics.likelihood import some_draws
 from sae_pymc.results.pointwise import observation_labels, points
@@ -30,9 +33,29 @@ def groups(record: Record) -> dict[str, xr.Dataset]:
     if record.likelihood is not None and _fits_in_memory(record):
         samples = flattened(posterior)
         replicates = _replicates(record, record.likelihood.replicate, samples, _SAME_AREA_STREAM)
-        predictive = found.get("posterior_predictive", xr.Dataset())
+        # Without a leave-one-out likelihood, y is what PyMC means by it.
+        predictive = found.get("posterior_predictive", replicates.to_dataset())
         found["posterior_predictive"] = predictive.assign(y_same_area=replicates)
-    return found
+        # Plots pair variables by name, but ArviZ 1's LOO-PIT wants a likelihood for each observed.
+        if "log_likelihood" not in found or _compat.has_older_arviz():
+            found["observed_data"]["y_same_area"] = found["observed_data"][_NAME]
+    # ArviZ 1 knows counts by their type. ArviZ 0's LOO-PIT would smooth them across rows.
+    if record.likelihood and record.likelihood.has_counts() and not _compat.has_older_arviz():
+        for name in {"observed_data", "posterior_predictive"} & set(found):
+            found[name] = found[name].map(_as_integers)
+    return {name: _with_plain_labels(group) for name, group in found.items()}
+
+
+def _as_integers(counts: xr.DataArray) -> xr.DataArray:
+    if not counts.to_numpy().max() <= LARGEST_COUNT:
+        return counts
+    whole = counts.astype(np.int64)
+    return whole if np.array_equal(whole, counts) else counts
+
+
+def _with_plain_labels(group: xr.Dataset) -> xr.Dataset:
+    labels = {name: x for name, x in group.indexes.items() if x.dtype not in (int, float)}
+    return group.assign_coords({x: pd.Index(coordinate(labels[x])).to_numpy() for x in labels})
 
 
 def _as_shown(posterior: xr.Dataset, record: Record) -> xr.Dataset:

@@ -1,6 +1,6 @@
 """From a model and its draws to a `Record`, with every warning that it deserves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
@@ -17,6 +17,7 @@ from sae_pymc._types import Array
 from sae_pymc._version import __version__
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.specification import Specification, origin_of
+from sae_pymc.inputs.coordinates import coordinate
 from sae_pymc.numerics.run import Draws
 from sae_pymc.results.checks.convergence import sampler_trouble
 from sae_pymc.results.checks.guards import guarded
@@ -32,8 +33,8 @@ def draws_of(model: pm.Model, idata: Any) -> tuple[Draws, int]:
         raise InputError("Expected the result of pm.sample(), with 'area_mean' in its posterior.")
     chains = posterior.sizes["chain"]
     labels = origin_of(model).specification.areas.coordinate
-    found = posterior["area_mean"].coords.get("area", ())
-    if [str(label) for label in np.asarray(found, dtype=object)] != [str(x) for x in labels]:
+    found = posterior["area_mean"].indexes.get("area", ())
+    if _as_text(found) != _as_text(labels):
         raise InputError("These draws are for other areas than the model's, or in another order.")
 
     def flat(dataset: xr.Dataset, names: Sequence[Any]) -> dict[str, Array]:
@@ -51,6 +52,10 @@ def draws_of(model: pm.Model, idata: Any) -> tuple[Draws, int]:
         means = variables["area_mean"] = variables["area_mean"].copy()
         means[:, ~areas.is_covered] = np.nan_to_num(means[:, ~areas.is_covered])
     return Draws(variables, stats=flat(stats, numeric)), chains
+
+
+def _as_text(labels: Iterable[Any]) -> list[str]:
+    return [str(label) for label in pd.Index(coordinate(labels))]
 
 
 def package(model: pm.Model, draws: Draws, chains: int, method: str, seed: int | None) -> Record:

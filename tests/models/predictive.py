@@ -1,8 +1,10 @@
 """Hand a fit to PyMC and ArviZ, in either release."""
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from sae_pymc import _compat
 
@@ -51,3 +53,25 @@ def loo_pit(idata):
     if _compat.has_older_arviz():
         return np.asarray(az.loo_pit(idata, y="y"))
     return az.loo_pit(idata)["y"].to_numpy()
+
+
+def plot_predictive(idata, **options):
+    if _compat.has_older_arviz():
+        return az.plot_ppc(idata, num_pp_samples=3, **options)
+    return az.plot_ppc_dist(idata, num_samples=3, **options)
+
+
+def drawn_in(plot, *arguments, **options):
+    """How many lines and sets of points one of ArviZ's plots has."""
+    try:
+        plot(*arguments, **options)
+        return sum(len(axes.lines) + len(axes.collections) for axes in plt.gcf().axes)
+    finally:
+        plt.close("all")
+
+
+def assert_survives_netcdf(idata, folder):
+    idata.to_netcdf(folder / "draws.nc")
+    for name in idata:
+        with xr.open_dataset(folder / "draws.nc", group=name) as read:
+            xr.testing.assert_equal(read, _compat.group(idata, name))

@@ -5,10 +5,10 @@ from functools import cache
 from pathlib import Path
 
 import arviz as az
-import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import special
 
 import sae_pymc as sae
@@ -17,7 +17,15 @@ from sae_pymc.hierarchy.distributions import ImproperRV
 from sae_pymc.hierarchy.specification import origin_of
 from sae_pymc.results.checks.comparison import loo_residuals
 from tests.agreement import MOST_ERRORS, assert_same_distribution
-from tests.models.predictive import assert_deterministics_follow, loo_pit, predict, uncompiled
+from tests.models.predictive import (
+    assert_deterministics_follow,
+    assert_survives_netcdf,
+    drawn_in,
+    loo_pit,
+    plot_predictive,
+    predict,
+    uncompiled,
+)
 from tests.models.test_contract import CASES, benchmark, benchmarked, each_case, plain
 
 # An influential observation is no fault of the model.
@@ -48,8 +56,6 @@ def test_pymc_recomputes_every_draw_from_the_free_variables(name):
 @each_case()
 def test_pymc_predicts_the_same_new_sample(name):
     model, fit = CASES[name].model(), loaded(name)
-    if model.named_vars.get("y") not in model.observed_RVs:
-        pytest.skip("fractional counts have a likelihood but no distribution")
     theirs = predict(model, fit, ["y"], every=4)["y"].to_numpy()
     likelihood = fit._record.likelihood
     if (scale := getattr(getattr(likelihood, "amounts", likelihood), "scale", None)) is not None:
@@ -118,11 +124,41 @@ def test_loo_pit_agrees_with_the_residuals(name):
 def test_arviz_plots_a_trace(name):
     idata = loaded(name).idata.isel(draw=slice(50))
     scalars = [each for each, values in idata.posterior.data_vars.items() if values.ndim == 2]
-    try:
-        az.plot_trace(idata, var_names=scalars[:1])
-        assert any(axes.lines for axes in plt.gcf().axes)
-    finally:
-        plt.close("all")
+    assert drawn_in(az.plot_trace, idata, var_names=scalars[:1])
+
+
+@each_case()
+def test_pymc_computes_the_log_likelihood_and_the_log_prior(name):
+    """With the potentials, they add up to the model's log density."""
+    model, idata = CASES[name].model(), loaded(name).idata.isel(chain=[0], draw=[0, 1])
+    options = {"model": model, "extend_inferencedata": False, "progressbar": False}
+    parts = [
+        compute(idata, **options, compile_kwargs=uncompiled())
+        for compute in (pm.compute_log_likelihood, pm.stats.compute_log_prior)
+    ]
+    assert [set(part) for part in parts] == [
+        {rv.name for rv in variables} for variables in (model.observed_RVs, model.free_RVs)
+    ]
+    found = sum(float(values.isel(draw=0).sum()) for part in parts for values in part.values())
+    plain_model = remove_value_transforms(model)
+    point = {rv.name: idata.posterior[rv.name].to_numpy()[0, 0] for rv in model.free_RVs}
+    density = plain_model.logp(plain_model.basic_RVs, jacobian=False)
+    assert np.isfinite(found)
+    assert found == pytest.approx(plain_model.compile_fn(density, **uncompiled())(point))
+
+
+@each_case()
+def test_arviz_plots_the_replicates_beside_the_observations(name):
+    free, tied = (fit.idata.isel(draw=slice(10)) for fit in (loaded(name), benchmarked(name)))
+    assert drawn_in(plot_predictive, free)
+    assert drawn_in(plot_predictive, tied)
+    if CASES[name].factory.endswith(("nomial", "poisson")) and not _compat.has_older_arviz():
+        assert drawn_in(az.plot_ppc_rootogram, free.isel(category=0, missing_dims="ignore"))
+
+
+@each_case()
+def test_arviz_saves_the_draws(name, tmp_path):
+    assert_survives_netcdf(loaded(name).idata.isel(draw=slice(5)), tmp_path)
 
 
 @each_case()

@@ -15,7 +15,6 @@ from sae_pymc.hierarchy.conditioning import sparse_times
 from sae_pymc.hierarchy.effects.distributions import intrinsic, markov_field
 from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.hierarchy.transforms import Standardized
-from sae_pymc.inputs.coordinates import coordinate
 from sae_pymc.inputs.domains import factorize_domains
 from sae_pymc.inputs.random_terms import RandomTerm
 from sae_pymc.inputs.time import Times, is_time, read_times
@@ -114,7 +113,7 @@ class Walk1Term(Term):
         if isinstance(walks, Walk):
             return intrinsic(self.variable, walks, parameters[0], dims)
         bends = intrinsic(f"{self.name}_structured", walks.structured, parameters[0], dims)
-        pm.modelcontext(None).add_coord(group := f"{self.name}_group", coordinate(self.groups))
+        pm.modelcontext(None).add_coord(group := f"{self.name}_group", self.groups.tolist())
         slope = pm.Normal(
             f"{self.name}_slope", 0, pt.sqrt(parameters[1]), dims=group,
             default_transform=Standardized(),

@@ -72,18 +72,18 @@ class _JointlyWhitened(Whitened):
 
 
 def add_counts(family: ModelFamily, observations: SampledCounts, of_cells: Tensor) -> None:
-    """Fractional or weighted counts have no distribution, only the family's likelihood."""
+    """Observe the counts. Survey weights raise their likelihood to a power."""
     whole, known = observations.are_whole(family), ~np.isnan(observations.count)
     predictor, power = of_cells[pt.as_tensor(observations.cell[known])], observations.power()[known]
     count = pm.Data("response", observations.count[known].astype(np.int64 if whole else float))
     kind = np.int64 if whole and family.counts_units else float
     exposure = pm.Data(family.exposure, observations.exposure[known].astype(kind))
-    log_likelihood = count * predictor - exposure * family.cumulant(predictor)
-    if not whole:
-        pm.Potential("y", power * log_likelihood)
-        return
-    family.observe("y", count, exposure, predictor)
+    if whole:
+        family.observe("y", count, exposure, predictor)
+    else:
+        family.fractional("y", exposure, predictor, observed=count)
     if observations.weight is not None:
+        log_likelihood = count * predictor - exposure * family.cumulant(predictor)
         pm.Potential("survey_weights", (power - 1) * log_likelihood)
 
 

@@ -136,6 +136,9 @@ class CountLikelihood(Likelihood):
         """Each row's expected share or rate, given all the others."""
         return self._family.averaged_mean(*self._given_the_others(posterior, rows))
 
+    def has_counts(self) -> bool:
+        return True
+
     def replicate_left_out(self, posterior: Samples, rng: np.random.Generator) -> Array:
         mean, variance = self._given_the_others(posterior, slice(None))
         predictor = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)

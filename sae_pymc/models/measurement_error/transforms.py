@@ -76,7 +76,7 @@ class ScaledMean(Transform):
 
 
 class _FlatLineRV(ImproperRV):
-    name = "flat_line"
+    name = "flatline"
     signature = "(),(),(),()->()"
     _print_name = ("Flat", "\\operatorname{Flat}")
 

@@ -149,6 +149,11 @@ def add_indicators(data: PovertyData, simulate: Callable[[Samples], Array]) -> N
 class SimulatedCensus(Op):
     """The indicators of a census simulated from the named variables. It has no gradient."""
 
+    no_gradient = (
+        "A poverty map's area_mean comes from a simulated census and has no gradient, so nothing "
+        "can be observed on it. For an outside figure, fit the map and call fit.benchmarked(...)."
+    )
+
     def __init__(
         self, simulate: Callable[[Samples], Array], names: list[str], shape: tuple[int, int]
     ) -> None:

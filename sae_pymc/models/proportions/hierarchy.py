@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from sae_pymc._types import Tensor
 from sae_pymc.hierarchy import priors
 from sae_pymc.hierarchy.conditioning import region_total
+from sae_pymc.hierarchy.fractional import FractionalBinomial, FractionalMultinomial
 from sae_pymc.models.proportions.distributions import LogitBeta, Shrinkage, StandardizedOdds
 from sae_pymc.models.proportions.figures import prior_shapes
 from sae_pymc.models.proportions.posterior import LARGEST, SMALLEST
@@ -99,7 +100,6 @@ def add_uncertain_benchmark(model: Proportions, overall: Tensor) -> None:
 
 
 def add_binomial_counts(model: Proportions, proportion: Tensor) -> None:
-    """Fractional counts have no distribution, only the binomial's likelihood."""
     kind = np.int64 if model.whole else float
     successes, trials = (
         pm.Data(name, values[model.sampled].astype(kind), dims="sampled_area")
@@ -108,14 +108,12 @@ def add_binomial_counts(model: Proportions, proportion: Tensor) -> None:
     if model.whole:
         pm.Binomial("y", trials, proportion, observed=successes, dims="sampled_area")
     else:
-        failed = (trials - successes) * pt.log1p(-proportion)
-        pm.Potential("y", successes * pt.log(proportion) + failed, dims="sampled_area")
+        log_odds = pt.log(proportion) - pt.log1p(-proportion)
+        FractionalBinomial("y", trials, log_odds, observed=successes, dims="sampled_area")
 
 
 def add_multinomial_counts(model: Proportions, shares: Tensor) -> None:
     dims, kind = ("sampled_area", "category"), np.int64 if model.whole else float
     counts = pm.Data("counts", model.counts[model.sampled].astype(kind), dims=dims)
-    if model.whole:
-        pm.Multinomial("y", counts.sum(axis=1), shares, observed=counts, dims=dims)
-    else:
-        pm.Potential("y", (counts * pt.log(shares)).sum(axis=1), dims="sampled_area")
+    distribution = pm.Multinomial if model.whole else FractionalMultinomial
+    distribution("y", counts.sum(axis=1), shares, observed=counts, dims=dims)

@@ -104,6 +104,9 @@ class DirichletLikelihood(Likelihood):
         ]
         return self.as_observed(np.stack(scores, axis=-1))
 
+    def has_counts(self) -> bool:
+        return True
+
     def replicate_left_out(self, posterior: Samples, rng: np.random.Generator) -> Array:
         shapes = self.shapes(posterior, slice(None))
         shares = draw_shares(np.broadcast_to(shapes, (len(shapes), *self.counts.shape)), rng)

@@ -47,8 +47,9 @@ def _of_the_fit(
 
     by_chance = []
     if units is not None:
-        variance = np.broadcast_to(units.variance, len(areas))[areas.is_covered]
-        by_chance = actual_units(record, units._replace(variance=variance))
+        if np.ndim(units.variance):
+            units = units._replace(variance=np.asarray(units.variance)[areas.is_covered])
+        by_chance = actual_units(record, units)
     varies_by_size = bool(by_chance) or (terms is not None and terms.has_by_size)
     found = [*specification.fit_warnings(samples), *by_chance, *unsettled_level(record)]
     found += size_warnings(record, varies_by_size)
