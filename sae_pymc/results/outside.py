@@ -1,6 +1,7 @@
 """Areas that the survey has and the population lacks. They inform the model, and get no row."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ def without_outside(record: Record) -> Record:
     shown, is_outside = areas.covered, ~areas.is_covered
     by_area = {name: draws for name, draws in record.posterior.items() if "area" in draws.dims}
     # No check may compare their direct estimates with the means of their stand-ins.
-    blanked = {
+    blanked: dict[str, Any] = {
         name: np.where(is_outside, np.nan, values.T).T
         for name in ("direct", "direct_se", "adjusted_direct")
         if (values := getattr(areas, name)) is not None

@@ -316,7 +316,7 @@ def test_labels_spelled_two_ways_get_a_warning(fitted):
     regions = np.array(["west", "West", "east", "south"])[MILK["region"] - 1]
     MILK.assign(region=regions).to_csv("milk.csv", index=False)
     fitted(FAY_HERRIOT)
-    assert "Warning: milk.csv: column 'region' has the labels 'west', 'West'" in fitted.notes
+    assert "Warning: Column 'region' of the data has the labels 'West', 'west'" in fitted.notes
 
 
 def test_a_warning_reaches_standard_error(fitted):

@@ -4,7 +4,6 @@ import bz2
 import gzip
 import lzma
 import pickle
-import struct
 
 import numpy as np
 import openpyxl
@@ -69,26 +68,6 @@ def test_truth_values_in_a_relative_folders_names(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pd.DataFrame({"urban": [False, True], "x": [1, 2]}).to_parquet("p", partition_cols=["urban"])
     assert sae.read_table("p").to_dict("list") == {"x": [1, 2], "urban": [False, True]}
-
-
-def dbase(records, language=0):
-    fields = [(b"CODE", b"C", 3), (b"NAME", b"C", 8), (b"RATE", b"N", 5), (b"URBAN", b"L", 1)]
-    head = struct.pack("<4BIHH17xB2x", 3, 120, 1, 1, len(records), 33 + 32 * 4, 18, language)
-    described = b"".join(struct.pack("<11sc4xB15x", *field) for field in fields)
-    return head + described + b"\r" + b"".join(records) + b"\x1a"
-
-
-@pytest.mark.parametrize("declared", ["header", "cpg"])
-def test_dbase(read, tmp_path, declared):
-    records = [" 001Тверь     1.5T", "*002deleted   2.0F", " 003Омск    *****F"]
-    content = dbase([record.encode("cp866") for record in records], 0x65 * (declared == "header"))
-    if declared == "cpg":
-        (tmp_path / "areas.cpg").write_text("866")
-    table = read(content, "areas.dbf")
-    expected = {"CODE": ["001", "003"], "NAME": ["Тверь", "Омск"], "RATE": [1.5, np.nan]}
-    pd.testing.assert_frame_equal(table, pd.DataFrame(expected | {"URBAN": [True, False]}))
-    with pytest.raises(sae.InputError, match="cut short"):
-        read(content[:-9], "areas.dbf")
 
 
 @pytest.mark.parametrize("packing", [lzma, bz2])

@@ -6,6 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 import sae_pymc as sae
@@ -119,3 +121,61 @@ def test_what_is_offered_for_a_natural_spline_fits_a_wider_census():
     offered = re.search("Write (.*) in the formula", str(refusal.value))[1]
     for spline in (offered, "bs(ell, df=4)"):
         assert len(sae.nested_error(f"api00 ~ {spline}", **tables).coords["area"]) == 57
+
+
+TERMS = [
+    "center(n)", "scale(se)", "poly(n, 2)", "bs(n, df=4)", "cr(n, df=3)", "C(region)", "log(n)",
+    "I(center(n) * center(n))", "I(scale(n) * scale(se) / (1 + scale(n) ** 2))",
+    "C(region):center(se)", "I((n > 200) + (n > 300))", "center(I(center(n) * center(n)))",
+]  # fmt: skip
+
+
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(
+    st.lists(st.sampled_from(TERMS), min_size=1, max_size=3, unique=True),
+    st.lists(st.integers(0, len(MILK) - 1), min_size=1, unique=True),
+)
+def test_a_formula_gives_the_same_columns_on_any_subset_of_rows(terms, rows):
+    made = design(" + ".join(terms))
+    found = made.apply(MILK.iloc[rows].reset_index(drop=True), None, "population")
+    np.testing.assert_allclose(found, made.matrix[rows], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(center(n) * center(n))", (MILK["n"] - MILK["n"].mean()) ** 2),
+        ("I((n > 200) + (n > 300))", np.digitize(MILK["n"], [200, 300], right=True)),
+        ("I((n > 200) - (n > 300))", MILK["n"].between(201, 300)),
+        ("I((n > 200) * (n <= 300) + (n > 300))", MILK["n"] > 200),
+    ],
+)
+def test_arithmetic_is_that_of_numbers_and_keeps_its_name(term, expected):
+    made = design(term)
+    np.testing.assert_allclose(made.matrix[:, 1], expected)
+    assert made.terms[1] == term
+
+
+@pytest.mark.parametrize(
+    ("factory", "formula", "followed"),
+    [
+        ("binomial", "cbind(area, n - area) ~ se", "'area ~ ...'.*trials='n'"),
+        ("binomial", "area | trials(n) ~ se", "'area ~ ...'.*trials='n'"),
+        ("binomial", "area / n ~ se", "'area ~ ...'.*trials='n'"),
+        ("poisson", "area ~ se + offset(log(n))", "exposure='n'"),
+    ],
+)
+def test_counts_as_r_writes_them_are_answered_with_arguments_that_work(factory, formula, followed):
+    make, data = getattr(sae, factory), MILK.assign(place=MILK["area"])
+    with pytest.raises(sae.InputError, match=followed) as refusal:
+        make(formula, data, area="place")
+    argument, column = re.search(r"(trials|exposure)='(\w+)'", str(refusal.value)).groups()
+    assert "area_mean" in make("area ~ se", data, area="place", **{argument: column})
+
+
+def test_a_combination_without_a_sample_is_named_and_the_advice_works():
+    data = MILK.assign(big=np.where((MILK["n"] > 200) & (MILK["region"] != 2), "yes", "no"))
+    with pytest.raises(sae.InputError, match=r"no sampled area at .2, yes.*\(1 \| region:big\)"):
+        sae.fay_herriot("spending ~ C(region) * big", data, area="area", se="se")
+    formula = "spending ~ C(region) + big + (1 | region:big)"
+    assert "area_mean" in sae.fay_herriot(formula, data, area="area", se="se")

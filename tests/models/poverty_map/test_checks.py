@@ -38,7 +38,7 @@ def one_row(name, value):
             "not found in the data",
         ),
         ("population", {"size": 1}, {"formula": "income ~ C(size)"}, "not in the population"),
-        ("data", one_row("area", 99), {}, "Sampled areas not found"),
+        ("data", {"area": lambda t: t["area"] + 99}, {}, "Sampled areas not found"),
         ("data", one_row("cluster", 999), {"formula": "income ~ x + (1 | cluster)"}, "rename"),
         ("data", one_row("weight", -1), {"weights": "weight"}, "negative in row 6"),
         ("data", {}, {"line": "weight"}, "population has no column 'weight'"),
