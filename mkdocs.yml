@@ -78,6 +78,7 @@ nav:
       - docs/reference.md
       - docs/command-line.md
       - docs/input.md
+      - docs/censuses.md
       - docs/direct-estimates.md
       - docs/fitting.md
       - docs/saved-files.md

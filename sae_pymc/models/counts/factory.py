@@ -58,6 +58,7 @@ def binomial(
         A row per cell: the units of an area that have the same covariates and groups. The
         covariates are those of each unit, not means. An independent effect whose column is not
         here, such as ``(1 | cluster)``, is averaged over.
+        Sampled areas that it lacks inform the model, and get no row.
     size : str, optional
         The column of ``population`` that counts each cell's units; without it, a row is a unit.
         Without ``population``, the column of ``data`` with each domain's size, for totals.

@@ -76,6 +76,7 @@ def measurement_error(
         The column of area labels, in both tables.
     population : DataFrame, Parquet path or Dask frame
         The areas to estimate, sampled or not. It needs no covariate.
+        Sampled areas that it lacks inform the model, and get no row.
     size : str, optional
         The population's column of unit counts, sampled units included. Without it, each row is
         one unit.

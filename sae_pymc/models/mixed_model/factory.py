@@ -77,6 +77,7 @@ def mixed_model(
         A row per group of units that share an area and a level of every random term, sampled or
         not, with the means of the covariates over all of the group's units. A term ``(1 | g)``
         whose column is not here is averaged over.
+        Sampled areas that it lacks inform the model, and get no row.
     size : str, optional
         The column of ``population`` that counts each group's units. Without it, a row is a unit.
     relative_variance : str, optional

@@ -71,6 +71,7 @@ def nested_error(
     population : DataFrame, Parquet path or Dask frame
         A row per group of units, sampled ones included, with the group's covariate means. Areas
         without a sample are predicted.
+        Sampled areas that it lacks inform the model, and get no row.
     size : str, optional
         The population's column of group sizes. Without it each row is one unit.
     variance_by : str, optional

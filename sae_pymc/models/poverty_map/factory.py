@@ -68,6 +68,7 @@ def poverty_map(
     population : DataFrame, path or Dask frame
         The census, with a row per household in any order. Parquet and Dask frames are read in
         pieces, again for each fit. The work runs on the current Dask client, if there is one.
+        Sampled areas that it lacks inform the model, and get no row.
     line : float or str, optional
         The poverty line, or its column in both tables. The default is 60% of the survey's median.
     indicators : list or dict
