@@ -286,4 +286,5 @@ def test_the_samples_own_figure_and_an_adjustment_are_refused(arguments):
     fit = sae.fit(sae.fay_herriot("y ~ 1", table, area="area", se="se", size="size", **arguments))
     with pytest.raises(sae.InputError, match="without the benchmark"):
         fit.loo()
-    assert list(fit.idata.posterior_predictive.data_vars) == ["y_same_area"]
+    replicates = fit.idata.posterior_predictive
+    np.testing.assert_array_equal(replicates["y"], replicates["y_same_area"])

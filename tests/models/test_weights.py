@@ -150,7 +150,8 @@ def test_a_term_across_the_areas_does_not_blow_up_the_intercept():
     population["y"] += 3 * np.sin(population["kind"])
     sample = informative(population, 0.1).query("kind < 5")
     sample = sample.assign(weight=sample["weight"] * (1 + sample["area"]))
-    fit = fitted("mixed", sample, population, formula="y ~ x + (1 | area) + (1 | kind)")
+    with pytest.warns(sae.FitWarning, match="level '5' of 'kind'"):
+        fit = fitted("mixed", sample, population, formula="y ~ x + (1 | area) + (1 | kind)")
     posterior = fit._record.samples
     change = posterior["coefficients"] - posterior["unadjusted_coefficients"]
     assert np.abs(change[:, 0]).mean() < 0.5

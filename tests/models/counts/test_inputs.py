@@ -113,7 +113,7 @@ WITHOUT_A_CELL = "area != 3 or age != 'old'"
             {"population": CENSUS.query(WITHOUT_A_CELL), "size": None, "formula": "yes ~ age"},
             "lacks: age 'old' in '3'",
         ),
-        ({"population": CELLS.eval("area = area + 50")}, "Sampled areas not found.*'3'"),
+        ({"population": CELLS.eval("area = area + 50")}, "Sampled areas not found.*'1'"),
         ({"population": MEANS}, r"'female' is 0 or 1 in the sample, but 0\.5"),
         ({"data": SAMPLE.assign(x=np.arange(len(SAMPLE)))}, "'x' varies within"),
         ({"population": changed(CELLS, "x", 7, None)}, "'x' of the population has missing values"),
