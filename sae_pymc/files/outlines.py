@@ -62,6 +62,11 @@ def read_outlines(source: Any) -> Outlines:
         if rings:
             shapes.append(rings)
             properties.append(_properties(feature, id_name))
+        if not all(np.isfinite(ring).all() for ring in rings):
+            raise InputError(
+                f"The shape with {properties[-1]!r:.80} has a coordinate that is missing or "
+                "infinite. A projection gives those for places beyond its range."
+            )
     if not shapes:
         raise InputError("The shapes hold no polygons. A map needs the outlines of the areas.")
     reach = np.abs(np.concatenate([ring for rings in shapes for ring in rings])).max(axis=0)

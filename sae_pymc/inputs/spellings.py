@@ -9,11 +9,16 @@ import pandas as pd
 
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(\.0*)?")
 _SERIES = 3
+_TYPOGRAPHY = str.maketrans("‘’“”‐–—", "''\"\"---")
 
 
 def label_key(label: object) -> str:
-    """A label without its case, spacing, Unicode form, leading zeros and trailing ".0"."""
+    """A label without its case, spacing, Unicode form, leading zeros and trailing ".0".
+
+    Curly quotes and dashes, as word processors put them in, are plain ones.
+    """
     text = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+    text = text if text.isascii() else text.translate(_TYPOGRAPHY)
     number = _WHOLE_NUMBER.fullmatch(text)
     return number[1] if number else text
 
@@ -26,7 +31,7 @@ def letters(label: object) -> str:
     if not any(map(str.isalpha, text)):
         return text
     plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
-    return re.sub(r"(?<!\d)[_.,;:'’`\"()/–-]+|[_.,;:'’`\"()/–-]+(?!\d)", "", plain)
+    return re.sub(r"(?<!\d)[_.,;:'`\"()/-]+|[_.,;:'`\"()/-]+(?!\d)", "", plain)
 
 
 def respellings(labels: Iterable[object], others: Iterable[object]) -> dict[object, object]:

@@ -188,3 +188,17 @@ def test_files_of_libpysal_and_r(tmp_path):
 
     with pytest.raises(sae.InputError, match="Devonshire"):
         sae.neighbours(pd.DataFrame(chain, labels, labels).rename(index={"Devon": "Devonshire"}))
+
+
+def test_curly_quotes_and_dashes_are_plain_ones():
+    lists = {"Côte–d’Or": ["Yonne"], "Yonne": ["Côte-d'Or"]}
+    assert graph_of(lists, pd.Index(["Côte-d'Or", "Yonne"])).adjacency.nnz == 2
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_shape_without_a_coordinate_is_named(value):
+    rings = grid(2)
+    rings[2][1, 0] = value
+    with pytest.raises(sae.InputError, match="'code': 2.*missing or infinite"):
+        sae.neighbours(collection(rings))
