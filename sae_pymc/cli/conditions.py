@@ -1,5 +1,7 @@
 """A condition on a column: ``year=2023``, ``zone=north,east`` or ``age=16..64``."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,7 @@ from sae_pymc.cli.values import labels_in
 from sae_pymc.errors import InputError, suggestion
 from sae_pymc.files.codes import codebook
 from sae_pymc.inputs.spellings import label_key
-from sae_pymc.inputs.time import is_time, same_times, times_of
+from sae_pymc.inputs.time import is_time, same_times, times_if_any, times_of
 
 
 def meets(frame: pd.DataFrame, name: str, values: str, file: File) -> Mask:
@@ -23,7 +25,8 @@ def meets(frame: pd.DataFrame, name: str, values: str, file: File) -> Mask:
     other = [other_of.get(key, key) for key in own]
 
     distinct = pd.Index(labels.tolist(), name=name)
-    is_calendar = is_time(distinct) and not book and not _are_numbers(own)
+    given = [end for end in re.split(r"\.\.|,", values) if end]
+    is_calendar = not book and not _are_numbers([*own, *given]) and _are_times(distinct)
 
     def positions(value: str) -> list[int]:
         value = file.respelled(name, value)
@@ -56,10 +59,19 @@ def _are_numbers(texts: list[str]) -> bool:
     return bool(pd.to_numeric(pd.Series(texts), errors="coerce").notna().all())
 
 
+def _are_times(labels: pd.Index) -> bool:
+    return is_time(labels) or (labels.dtype.kind == "O" and times_if_any(labels) is not None)
+
+
 def _in_period(labels: pd.Index, ends: list[str]) -> Mask:
     """The times from one to another, either of which may be left open."""
     given = same_times(pd.Index([end for end in ends if end]), labels)
-    times = times_of(pd.Index([*map(str, labels), *map(str, given)], name=labels.name))
+    if (times := times_if_any(pd.Index([*map(str, labels), *map(str, given)]))) is None:
+        times_of(labels)  # which names any fault of the column
+        raise InputError(
+            f"Write the ends of the range {'..'.join(ends)} as periods of the kind that column "
+            f"'{labels.name}' has, such as '{labels[0]}'."
+        )
     own, limits = times[: len(labels)], times[len(labels) :]
     return (own >= (limits[0] if ends[0] else 0)) & (own <= (limits[-1] if ends[1] else own))
 

@@ -32,6 +32,8 @@ class ParquetSource:
         from pyarrow import dataset
 
         self.request = request
+        # This makes pandas tell Arrow of its periods, which would else be read as their ordinals.
+        pa.array(pd.PeriodIndex([], freq="D").array)
         try:
             found = dataset.dataset(request.path, format="parquet")
             if not found.files:

@@ -67,6 +67,8 @@ def settle(values: pd.Series, kind: Kind, request: Request) -> Array | pd.Series
         return values.cat.remove_categories(missing)
     if kind is None and pd.api.types.infer_dtype(values) != "string":
         return values
+    if isinstance(values.dtype, pd.PeriodDtype | pd.IntervalDtype):
+        values = values.astype(str).where(values.notna())
     if values.dtype.kind == "f" and is_whole(values.dropna().to_numpy()):
         values = values.astype("Int64")
     try:

@@ -45,8 +45,8 @@ _MARKS = {
 }
 _YEAR = r"(?:18|19|20|21)\d\d"
 _GAP, _TO = r"[ ,./_:-]*", r" ?(?:-|/|_|to) ?"
-_FISCAL = r"(?:s?fy|ay|sy|fiscal(?: year)?) ?'?"
-_CLOCK = r"(?:[ t]+(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(z|utc|[+-]\d\d(?::?\d\d)?)?)?"
+_FISCAL = r"(?:s?fy|ay|sy|cy|yr|fiscal(?: year)?) ?'?"
+_CLOCK = r"(?:[ t:]+(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(z|utc|[+-]\d\d(?::?\d\d)?)?)?"
 
 
 class Span(NamedTuple):
@@ -60,7 +60,9 @@ def readings_of(label: str) -> Readings:
     """Empty if the label is no time. A plain year has none, since it is a number as any other."""
     text = unicodedata.normalize("NFKD", label.casefold()).replace("–", "-").replace("—", "-")
     text = " ".join(re.sub("[\u0300-\u036f]", "", text).split())
-    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b| de(?= )", "", text)
+    text = re.sub(r"(?<=\d)(st|nd|rd|th|er|e|eme|\.?o)\b| de(?= )", "", text)
+    text = re.sub(rf"^({_YEAR}-\d\d-\d\d)/{_YEAR}-\d\d-\d\d$", r"\1", text)  # as pandas has weeks
+    text = re.sub(rf"^({_YEAR}) ([a-z]{{3,}}-[a-z]{{3,}})$", r"\2 \1", text)
     found: Readings = {}
     for read in (_years, _marked, _unmarked, _named_months, _date):
         with suppress(ValueError):  # such as a 31 February

@@ -21,7 +21,7 @@ from sae_pymc.inputs.time import is_time, times_if_any
 from sae_pymc.inputs.twins import check_areas
 
 _WHAT = "population"
-_MOST_LEVELS = 150
+_MOST_LEVELS, _FEWEST_SIZES = 150, 5
 # When no more of the survey's areas than this share are missing, a mistake is as likely a cause.
 _FEW_AREAS = 0.15
 _LEAST_LIKENESS = 0.75  # one letter in four
@@ -57,7 +57,11 @@ def checked_population(
     areas, levels = _scan(source, area, size, [x for x in look_at if x not in (*area, size)])
     check_areas(areas, _WHAT)
     warnings = census_levels.misnamed(sample, terms, available, levels)
-    totals = census_levels.totals(sample, levels) if size is not None else {}
+    totals = {}
+    if size is not None:
+        of_domains = _levels_of_domains(source, area, size) if len(area) > 1 else {}
+        totals = census_levels.counted_twice(sample, levels | of_domains, area)
+        warnings += _repeated_rows(source, size)
     rest = {name: sizes for name, sizes in levels.items() if name not in totals}
     unsampled_notes, unsampled_warnings = census_levels.unsampled(sample, area, terms, rest)
     notes, warnings = notes + unsampled_notes, [*warnings, *totals.values(), *unsampled_warnings]
@@ -136,6 +140,27 @@ def _scan(
     return labels, levels
 
 
+def _levels_of_domains(source: Table, area: list[str], size: str) -> dict[str, pd.DataFrame]:
+    """For each column of ``area`` that has few levels, the sizes as (the other columns, levels)."""
+    found: dict[str, pd.DataFrame] = {}
+    for name in area:
+        found |= _scan(source, [other for other in area if other != name], size, [name])[1]
+    return found
+
+
+def _repeated_rows(source: Table, size: str) -> list[str]:
+    first = next(pieces(source, column_names(source)))
+    copies = first[size].value_counts()
+    if len(copies) < _FEWEST_SIZES or np.gcd.reduce(copies.to_numpy()) == 1:
+        return []
+    if not first.astype(str).duplicated(keep=False).all():
+        return []
+    return [
+        "Every row of the population is there more than once, and the copies were added up. If "
+        "they are the same units, give population.drop_duplicates()."
+    ]
+
+
 def _by_level(
     values: pd.Series, area: IntArray, areas: int, count: Array | None
 ) -> pd.DataFrame | None:
@@ -183,7 +208,8 @@ def _outside_finding(
     alike = typing_errors(outside[:200], areas)
     if alike := {label: x for label, x in alike.items() if are_few or x in unsampled}:
         return f"{text} Check the spelling of {with_nearest(alike)}.", True
-    if len(unsampled) and (are_few or len(unsampled) > len(areas) / 2):
+    have_successors = lacking.mean() <= 0.5 and 2 * len(unsampled) >= len(outside)
+    if len(unsampled) and (are_few or have_successors or len(unsampled) > len(areas) / 2):
         others = f"since the population's {listing(unsampled, 5)} have no sample"
         return f"{text} Check that their codes have not changed, {others}.", True
     if are_few and units[lacking].min() < np.median(units) / 4:

@@ -16,16 +16,24 @@ from sae_pymc.files.totals import is_total_name
 from sae_pymc.inputs.labels import found_labels, with_value_labels
 from sae_pymc.inputs.random_terms import RandomTerm
 from sae_pymc.inputs.spellings import letters, similar_names
-from sae_pymc.inputs.time import is_time
+from sae_pymc.inputs.time import is_time, times_if_any
 
 Levels: TypeAlias = Mapping[str, pd.DataFrame]
 
+_EVERYONE = re.compile(r"(?i)\W*(all[ _](ages|persons|people)|both[ _]sexes|_t|ambos sexos)\W*")
 # These are ordinary words or codes too, so the sizes must bear them out.
-_EVERYONE = re.compile(
-    r"(?i)\W*(all|both|any|every)\b.{0,25}|\W*(_?t|tot|persons|people|tous|toutes|tod[oa]s|ambos.*"
+_PERHAPS_EVERYONE = re.compile(
+    r"(?i)\W*(all|both|any|every)\b.{0,25}|\W*(t|tot|persons|people|tous|toutes|tod[oa]s|ambos.*"
     r"|tutti|alle|beide.*)\W*"
 )
-_MOST_AREAS, _ROUNDING, _FEWEST_AREAS = 0.8, 0.005, 5
+_RANGE = re.compile(
+    r"(?i)\D*(\d+) ?(?:(?:-|–|to) ?(\d+)|\+|(?:years )?(?:and|or) (?:over|more))\D*"
+)
+_OF_A_CENSUS = re.compile(
+    r"(?i)((census|ref\w*)[ _.]?)?(year|yr|date|time|period|time_period)|census"
+)
+_YES_OR_NO = {"yes", "no", "y", "n", "true", "false"}
+_MOST_AREAS, _ROUNDING, _ROUGHLY, _FEWEST_AREAS = 0.8, 0.005, 0.02, 5
 # A sample would miss a level by chance less than once in 20,000 times, if it expects so many.
 _SURE_UNITS = 10
 
@@ -41,38 +49,85 @@ def _matched(sample: pd.DataFrame, name: str, levels: pd.Index) -> Mask | None:
     return np.isin(np.arange(len(levels)), at) if 2 * np.sum(at >= 0) > len(at) else None
 
 
-def totals(sample: pd.DataFrame, levels: Levels) -> dict[str, str]:
-    """Refuse a level that is called a total and is one. Warn, by column, if it only adds up so."""
+def counted_twice(sample: pd.DataFrame, levels: Levels, area: list[str]) -> dict[str, str]:
+    """By column, a warning that its levels seem to hold some units twice. A total is refused."""
     found = {}
     for name, frame in levels.items():
-        sizes = frame.to_numpy()
-        if sizes.shape[1] < 3 or (np.count_nonzero(sizes, axis=1) <= 1).all():
+        if (np.count_nonzero(frame.to_numpy(), axis=1) <= 1).all():
             continue
         sampled = _sampled(sample, frame.columns)
-        for at, level in enumerate(frame.columns):
-            if sampled is not None and sampled[at]:
-                continue
-            own = sizes[sizes[:, at] > 0]
-            total, rest = own[:, at], own.sum(axis=1) - own[:, at]
-            if (
-                not len(own)
-                or np.mean((total == own.max(axis=1)) & (2 * rest >= total)) < _MOST_AREAS
-            ):
-                continue
-            advice = f"Leave out the rows whose '{name}' is '{level}'"
-            if is_total_name(level) or _EVERYONE.fullmatch(str(level)):
-                raise InputError(
-                    f"'{level}' in column '{name}' of the population is a total of the other "
-                    f"levels, so everybody would be counted twice. {advice}."
-                )
-            adds_up = np.mean(np.abs(total - rest) <= _ROUNDING * total) >= _MOST_AREAS
-            if adds_up and (sampled is not None or len(np.unique(total)) >= _FEWEST_AREAS):
-                found[name] = (
-                    f"In the population, '{level}' in column '{name}' is as large as the other "
-                    f"levels together, area by area. If it is their total, everybody is counted "
-                    f"twice. {advice}, if so."
-                )
+        unsampled = [at for at in range(frame.shape[1]) if sampled is None or not sampled[at]]
+        doubts = [
+            *(_total(frame, at, sampled is not None) for at in unsampled),
+            *(_overlap(frame, at) for at in unsampled),
+            _stacked(frame.columns) if len(unsampled) and name not in area else "",
+        ]
+        if any(doubts):
+            found[name] = next(filter(None, doubts))
     return found
+
+
+def _total(frame: pd.DataFrame, at: int, is_surveyed: bool) -> str:
+    name, level, sizes = frame.columns.name, frame.columns[at], frame.to_numpy()
+    sizes = sizes[sizes[:, at] > 0]
+    if sizes.shape[1] < 3 or not len(sizes):
+        return ""
+    total, parts = sizes[:, at], np.delete(sizes, at, axis=1)
+    rest, largest = parts.sum(axis=1), parts.max(axis=1)
+    if np.mean((total >= largest) & (2 * rest >= total)) < _MOST_AREAS:
+        return ""
+
+    def adds_up(tolerance: float) -> bool:
+        return bool(np.mean(np.abs(total - rest) <= tolerance * total) >= _MOST_AREAS)
+
+    advice = f"Leave out the rows whose '{name}' is '{level}'"
+    is_named = is_total_name(level) or _EVERYONE.fullmatch(str(level))
+    if is_named or (_PERHAPS_EVERYONE.fullmatch(str(level)) and adds_up(_ROUGHLY)):
+        raise InputError(
+            f"'{level}' in column '{name}' of the population is a total of the other levels, so "
+            f"everybody would be counted twice. {advice}."
+        )
+    has_a_twin = np.median(largest / total) > 1 - _ROUGHLY  # as women beside men and a few others
+    if not adds_up(_ROUNDING) or has_a_twin:
+        return ""
+    if not is_surveyed and len(np.unique(total)) < _FEWEST_AREAS:
+        return ""
+    return (
+        f"In the population, '{level}' in column '{name}' is as large as the other levels "
+        "together, area by area. If it is their total, everybody is counted twice. "
+        f"{advice}, if so."
+    )
+
+
+def _overlap(frame: pd.DataFrame, at: int) -> str:
+    """A range such as 18-64 that holds two others, and is at least as large as they are."""
+    if (own := _range(frame.columns[at])) is None or is_time(frame.columns):
+        return ""
+    ranges = map(_range, frame.columns)
+    inside = [x is not None and x != own and own[0] <= x[0] and x[1] <= own[1] for x in ranges]
+    sizes, parts = frame.to_numpy()[:, at], frame.to_numpy()[:, inside]
+    holds = (sizes >= parts.max(axis=1, initial=0)) & (np.count_nonzero(parts, axis=1) > 1)
+    if np.mean(holds) < _MOST_AREAS:
+        return ""
+    return (
+        f"In column '{frame.columns.name}' of the population, '{frame.columns[at]}' spans "
+        f"{listing(frame.columns[inside], 3)}, so those units are counted twice. Keep only levels "
+        "that do not overlap."
+    )
+
+
+def _range(level: object) -> tuple[float, float] | None:
+    found = _RANGE.fullmatch(str(level))
+    return None if found is None else (float(found[1]), float(found[2] or "inf"))
+
+
+def _stacked(levels: pd.Index) -> str:
+    if not _OF_A_CENSUS.fullmatch(name := str(levels.name)) or times_if_any(levels) is None:
+        return ""
+    return (
+        f"The population has rows for {listing(levels, 4)} in column '{name}', which were added "
+        "up. If each is a count of the same units, keep one, or add that column to area=."
+    )
 
 
 def unsampled(
@@ -125,5 +180,6 @@ def _is_same(sample: pd.DataFrame, name: str, other: str, sizes: pd.DataFrame | 
     if (matched := _matched(sample, name, labels)) is None:
         return is_alike and len(labels) == sample[name].nunique()
     # Any two columns may have the levels 1, 2 and 3, or "yes" and "no".
-    are_words = len(labels) > 2 and not any(letters(x).isdecimal() for x in labels)
+    words = {letters(label) for label in labels} - _YES_OR_NO
+    are_words = len(words) > 1 and not any(map(str.isdecimal, words))
     return is_alike or (are_words and matched.mean() > 0.5)

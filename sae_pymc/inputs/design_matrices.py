@@ -1,5 +1,6 @@
 """A checked formula's design matrix on a table, through formulaic."""
 
+import re
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -155,6 +156,8 @@ class Design:
                 )
         except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
             reason = self._readable(str(error))
+            if re.search(r"bitwise_|'r?(and|or)_'|for [&|]", reason):
+                reason = "& and | join comparisons in brackets, as in I((x > 0) & (urban == 1))."
             raise InputError(f"The formula cannot be evaluated on the {what}: {reason}") from None
 
     def _finite(self, made: Any, areas: RowNames, what: str) -> Array:

@@ -18,7 +18,7 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from sae_pymc.errors import InputError
 from sae_pymc.inputs.formula_limits import refuse_many_terms
-from sae_pymc.inputs.formulas_from_r import FROM_R, for_offset, for_response
+from sae_pymc.inputs.formulas_from_r import FROM_R, WORDS_OF_R, for_offset, for_response
 from sae_pymc.inputs.frames import require_columns
 from sae_pymc.inputs.random_terms import has_random_term
 
@@ -199,6 +199,8 @@ def _check_syntax(node: ast.AST, formula: Formula, columns: list[str], what: str
         raise InputError(
             formula.readable(f"Write {ours} in the formula. R's functions are not known.")
         )
+    if isinstance(node, ast.Name | ast.Attribute) and (word := ast.unparse(node)) in WORDS_OF_R:
+        raise InputError(f"Write {WORDS_OF_R[word]} in the formula, for R's {word}.")
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
         written = ast.unparse(node)
         raise InputError(formula.readable(f"Write a power as I({written.replace('^', '**')})."))

@@ -9,6 +9,7 @@ FROM_R = {
     "qlogis": "logit({})",
     "as_numeric": "{}",
 }
+WORDS_OF_R = {"TRUE": "True", "FALSE": "False", "contr.sum": "Sum", "contr.treatment": "Treatment"}
 _COLUMN = r"\s*`?([^`(),|/+*-]+?)`?\s*"
 
 

@@ -22,13 +22,15 @@ _SUSPICIOUS_SHARE_OF_NEAR_MISSES, _FEWEST_NEAR_MISSES = 0.05, 5
 class Graph:
     """``adjacency`` is symmetric, of 0 and 1, in the order of ``labels``.
 
-    ``notes`` and ``warnings`` are sentences for the reader of the results.
+    ``notes`` and ``warnings`` are sentences for the reader of the results. ``namesakes`` is one
+    more warning, which a term leaves out if it knows the cause.
     """
 
     labels: pd.Index
     adjacency: sparse.csr_array
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    namesakes: tuple[str, ...] = ()
 
     @property
     def is_island(self) -> Mask:

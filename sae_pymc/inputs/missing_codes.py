@@ -7,25 +7,25 @@ import numpy as np
 from sae_pymc._types import Array
 from sae_pymc.errors import rounded
 
-_NINES = re.compile(r"9{2,}[0-9]0?|9{4,}[0-9]0*|8{4,}|7{4,}")
+_NINES = re.compile(r"9[89]|9{2,}[0-9]0?|9{4,}[0-9]0*|([1-8])\1{4,}|8888|7777|32767|2147483647")
 _NEGATIVE = re.compile(r"9+[0-9]?|8{2,}|7{2,}")
 _MOST_CODES, _FEWEST_OTHERS = 4, 10
-# How many times the largest other value a code is: if it is made of nines, or if it only repeats.
-_GAP_OF_NINES, _GAP_OF_ANY = 3, 100
+# How many times the largest other value a code is: if it has such digits, only repeats, or neither.
+_GAP_OF_NINES, _GAP_OF_ANY, _GAP_OF_ONE = 3, 100, 1000
 _LEAST_MEDIAN = 100  # among smaller amounts, -1 may be one
 
 
-def code_warnings(name: str, values: Array) -> list[str]:
-    """``values`` may have NaN."""
+def code_warnings(name: str, values: Array, fewest_others: int = _FEWEST_OTHERS) -> list[str]:
+    """``values`` may have NaN. With fewer other values than that, they are no amounts."""
     values = values[~np.isnan(values)] if np.isnan(values.sum()) else values
     if len(values) <= _FEWEST_OTHERS:
         return []
-    codes = _high_codes(values) or _negative_codes(values)
+    codes = _negative_codes(values) + _high_codes(values)
     if not codes:
         return []
     is_code = np.isin(values, codes)
     others = values[~is_code]
-    if len(np.unique(others[:5000])) < _FEWEST_OTHERS:
+    if len(np.unique(others[:5000])) < fewest_others:
         return []
     return [
         f"'{name}' is {' or '.join(f'{code:.15g}' for code in codes)} in {is_code.sum():,} of "
@@ -47,7 +47,8 @@ def _high_codes(values: Array) -> list[float]:
             break
         is_apart = codes[0] > (_GAP_OF_NINES if are_nines else _GAP_OF_ANY) * top
         is_heap = are_nines and count > 2 and len(digits) > 4 and not _NINES.fullmatch(f"{top:.0f}")
-        if (is_apart and (are_nines or count > len(codes))) or is_heap:
+        is_apart &= are_nines or count > len(codes) or codes[0] > _GAP_OF_ONE * top
+        if is_apart or is_heap:
             return codes
         if not are_nines and count == len(codes):
             break

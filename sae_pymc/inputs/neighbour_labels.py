@@ -5,9 +5,11 @@
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from sae_pymc._types import IntArray
 from sae_pymc.errors import InputError, listing
+from sae_pymc.inputs.graphs import adjacency_of
 from sae_pymc.inputs.shapes import refuse_shifted
 from sae_pymc.inputs.spellings import label_key, respellings, typing_errors, with_nearest
 
@@ -50,6 +52,24 @@ def typo_warnings(
     return [
         f"The neighbours name areas that the table lacks, whose pairs are left out: "
         f"{with_nearest(alike)}. If those are the same areas, spell each one way."
+    ]
+
+
+def namesake_warnings(position: IntArray, labels: pd.Index, links: IntArray) -> list[str]:
+    """Areas whose shapes lie in two places, each among other areas. An island is no such place."""
+    ends = position[links]
+    is_inner = (ends[:, 0] == ends[:, 1]) & (ends[:, 0] >= 0)
+    part = connected_components(adjacency_of(links[is_inner], len(position)), directed=False)[1]
+    bordering = np.unique(links[~is_inner])
+    bordering = bordering[position[bordering] >= 0]
+    places = pd.Series(part[bordering]).groupby(position[bordering]).nunique()
+    apart = labels[places.index[places > 1]]
+    are_regions = 2 * len(np.unique(ends[is_inner])) > len(labels)  # which are made of many shapes
+    if are_regions or not len(apart):
+        return []
+    return [
+        f"Shapes that lie apart count as one area in {listing(apart, 5)}, and so join their "
+        "neighbours. If they only share a name, use codes, or keep just the shapes of your areas."
     ]
 
 

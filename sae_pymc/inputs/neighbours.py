@@ -22,7 +22,7 @@ from sae_pymc.files.outlines import Outlines, holds_shapes, read_outlines
 from sae_pymc.inputs import neighbour_sources as sources
 from sae_pymc.inputs.domains import domain_columns, flat_labels
 from sae_pymc.inputs.graphs import Graph, adjacency_of, check_density, near_miss_warnings
-from sae_pymc.inputs.neighbour_labels import check_labels, typo_warnings
+from sae_pymc.inputs.neighbour_labels import check_labels, namesake_warnings, typo_warnings
 from sae_pymc.inputs.shape_properties import likeliest_label
 from sae_pymc.inputs.shapes import (
     ON_OF_NEIGHBOURS,
@@ -363,4 +363,5 @@ def graph_of(source: Any, labels: pd.Index) -> Graph:
             f"Neighbours that are not in the table are left out, {len(outside):,} in all: "
             f"{listing(outside, 5)}."
         )
-    return replace(graph, notes=(*graph.notes, *notes), warnings=tuple(doubts))
+    apart = tuple(namesake_warnings(position, labels, found.links)) if found.contact else ()
+    return replace(graph, notes=(*graph.notes, *notes), warnings=tuple(doubts), namesakes=apart)

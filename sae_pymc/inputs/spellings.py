@@ -9,13 +9,14 @@ import pandas as pd
 
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(\.0*)?")
 _SERIES = 3
-_TYPOGRAPHY = str.maketrans("‘’“”‐–—", "''\"\"---")
+_TYPOGRAPHY = str.maketrans("‘’“”‐–—", "''\"\"---", "\u00ad\u200b\u200e\u200f\u2060\ufeff")
+_STROKES = str.maketrans("łøıđðħ", "loiddh", "ʻʼ*†")
 
 
 def label_key(label: object) -> str:
     """A label without its case, spacing, Unicode form, leading zeros and trailing ".0".
 
-    Curly quotes and dashes, as word processors put them in, are plain ones.
+    Curly quotes and dashes, as word processors put them in, are plain ones. Invisible marks go.
     """
     text = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
     text = text if text.isascii() else text.translate(_TYPOGRAPHY)
@@ -25,12 +26,12 @@ def label_key(label: object) -> str:
 
 def letters(label: object) -> str:
     """The same, without accents and punctuation. Codes such as 1.11 and 11.1 keep theirs."""
-    text = label_key(label)
+    text = label_key(label).replace("&", "and").replace("saint", "st")
     if text.isascii() and text.isalnum():
         return text
     if not any(map(str.isalpha, text)):
         return text
-    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)).translate(_STROKES)
     return re.sub(r"(?<!\d)[_.,;:'`\"()/-]+|[_.,;:'`\"()/-]+(?!\d)", "", plain)
 
 

@@ -213,6 +213,14 @@ def _kinds(texts: list[str]) -> list[str]:
 def _shared_readings(texts: list[str], is_text: bool) -> dict[str, list[Any]]:
     """The readings that fit every label, each with the labels' values."""
     shared: dict[str, list[Any]] = {name: [] for name in READINGS}
+    # Beside a span, as in 2008 and 2013-14, a year is one too. Beside 2013-07, 2013 is a total.
+    years = {text for text in texts if _STARTS_WITH_A_YEAR.fullmatch(text)}
+    if (
+        years
+        and (others := {text[:4] for text in texts if text not in years})
+        and not others & years
+    ):
+        texts = [f"FY{text}" if text in years else text for text in texts]
     for text in texts:
         # As a number, 2020.10 has lost the digit that would tell October from January.
         found = calendars.readings_of(text) if is_text or "." not in text else {}
@@ -231,7 +239,8 @@ def _settled(
     names = list(readings)
     if "years" in names and "months" in names:  # 2010-11 beside 2011-12, or beside 2010-12
         lengths = {span.end - span.start for span in readings["years"]}
-        names.remove("months" if lengths == {24} and len(texts) > 1 else "years")
+        are_spans = len(lengths) == 1 and len(texts) > (1 if lengths == {24} else 2)
+        names.remove("months" if are_spans else "years")
     if "years" in names:
         return "years"
     if "months" in names or "quarters" in names:  # no series has just the first weeks of its years

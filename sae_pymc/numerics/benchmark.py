@@ -76,7 +76,8 @@ class Constraint(Regions):
         """
         outside = self.weights / size
         if self.sample_share is None:
-            return outside - 1 / self.by_area(self.total(count)), outside
+            counts = ~self.unmoved(np.zeros(len(count), bool))
+            return outside - counts / self.by_area(self.total(count * counts)), outside
         return outside - self.sample_share / np.where(count > 0, count, 1), outside
 
     def linearised(self, latent: Array, means: Array, slopes: Array) -> "Constraint":

@@ -96,7 +96,7 @@ def having(areas: AreaTable, name: str, labels: Any) -> Mask:
     """The areas whose column ``name`` has one of some labels."""
     codes, known = column_values(areas, name).factorize()
     wanted = listed(labels)
-    if not wanted.isin(known).all() and is_time(known.rename(name)):
+    if not set(wanted) <= set(known) and is_time(known.rename(name)):
         wanted = same_times(wanted, known)
     return np.isin(codes, match_labels(wanted, known, f"Values of '{name}'", "the fit"))
 

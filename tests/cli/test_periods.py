@@ -2,6 +2,8 @@
 
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -61,10 +63,28 @@ def test_the_option_that_a_refusal_names_settles_the_reading(run, fitted):
     assert "cannot be read as months" in run(f"{line} --periods date=months {RUN}", 2).err
 
 
-def test_a_range_of_periods_is_in_the_order_of_time(fitted):
-    panel(["Nov 2019", "Dec 2019", "Jan 2020", "Feb 2020"])
-    fit = fitted(f"{FIT} --formula 'y ~ 1' --where 'date=Dec 2019..2020-01'")
-    assert set(fit.estimates().index.unique("date")) == {"Dec 2019", "Jan 2020"}
+@pytest.mark.parametrize(
+    ("dates", "ends"),
+    [
+        (["Nov 2019", "Dec 2019", "Jan 2020", "Feb 2020"], "Dec 2019..2020-01"),
+        (["wave 8", "wave 9", "wave 10", "wave 11"], "wave 9..wave 10"),
+        (["202052", "202053", "202101", "202102"], "2020-W53..2021-W01"),
+    ],
+)
+def test_a_range_of_periods_is_in_the_order_of_time(dates, ends, fitted, run):
+    panel(dates)
+    fit = fitted(f"{FIT} --formula 'y ~ 1' --where 'date={ends}'")
+    assert set(fit.estimates().index.unique("date")) == set(dates[1:3])
+    printed = run(f"{FIT} --formula 'y ~ 1' --where date=2019Q1..2019Q4 {RUN}", 2)
+    assert f"of the kind that column 'date' has, such as '{dates[-1]}'" in printed.err
+
+
+def test_periods_in_parquet_are_not_their_ordinals():
+    """In a new process, where pandas has not yet told Arrow of them."""
+    pd.DataFrame({"t": pd.period_range("2020Q3", periods=2, freq="Q")}).to_parquet("t.parquet")
+    read = "sae_pymc.read_table('t.parquet', text=text).t[0] for text in ([], ['t'])"
+    code = f"import sae_pymc; print(*({read}))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2020Q3 2020Q3\n"
 
 
 def test_the_options_of_polygons(fitted):

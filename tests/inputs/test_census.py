@@ -49,6 +49,46 @@ def test_a_total_among_the_levels_is_refused_or_else_suspected(make):
 
 
 @each_factory
+def test_a_total_in_a_column_of_the_domains(make):
+    cells = with_total("Persons").rename(columns={"age": "band"}).assign(age="all")
+    sample = SAMPLE.assign(band=SAMPLE["age"], age="all")
+    with pytest.raises(sae.InputError, match="'Persons' in column 'band'"):
+        make(cells, sample, ["area", "band"])
+
+
+def split(name, shares):
+    parts = [CELLS.assign(**{name: x}, people=CELLS["people"] * k) for x, k in shares.items()]
+    return pd.concat(parts, ignore_index=True)
+
+
+@each_factory
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (split("year", {2010: 1, 2020: 2}), "rows for '2010', '2020' in column 'year'"),
+        (split("band", {"18-29": 1, "30-64": 2, "65+": 1, "18-64": 3}), "'18-64' spans '18-29'"),
+        (pd.concat([CELLS, CELLS]), "more than once"),
+    ],
+)
+def test_other_ways_to_count_people_twice(make, cells, message):
+    assert message in warned(make(cells))
+
+
+@each_factory
+@pytest.mark.parametrize(
+    "shares",
+    [
+        {"Both parents": 6, "Mother": 3, "Father": 1},
+        {"All other races": 4, "Black": 3, "Asian": 2},
+        {"M": 497, "F": 500, "X": 3},
+        {1950: 2, 1960: 3, 1970: 4},
+    ],
+)
+def test_a_large_level_is_no_total(make, shares):
+    assert "population" not in warned(make(split("born", shares)))
+
+
+@each_factory
 def test_a_level_that_nobody_sampled(make):
     children = CELLS.query("age == 'young'").assign(age="child")
     assert "level 'child' of 'age'" in warned(make(pd.concat([CELLS, children])))
@@ -82,6 +122,8 @@ def test_one_census_serves_every_period(make):
 @each_factory
 def test_areas_that_seem_to_be_missing_by_mistake(make):
     assert "codes have not changed" in warned(make(CELLS.replace({"area": {3: 33}})))
+    reformed = CELLS.replace({"area": {area: 30 + area for area in range(4)}})
+    assert "codes have not changed" in warned(make(reformed))
     mistyped = SAMPLE.assign(area=SAMPLE["area"].mask(SAMPLE.index == 0, 99))
     assert "is mistyped" in warned(make(CELLS.query("area < 11"), mistyped))
     zones = {area: f"Zone {letter}" for area, letter in enumerate("ABCDEFGHIJKL")}
@@ -94,12 +136,24 @@ def test_a_census_is_no_smaller_than_its_sample():
         poverty_map(census=CENSUS.groupby("area", as_index=False)["x"].mean())
 
 
-@pytest.mark.parametrize("code", [99999999, 999998, 9999999.99, 88888888, -9, -999])
+@pytest.mark.parametrize(
+    "code", [99999999, 999998, 9999999.99, 88888888, 666666, 2147483647, -9, -999]
+)
 def test_a_code_among_the_incomes(code):
     survey = SURVEY.assign(income=SURVEY["income"].mask(np.arange(len(SURVEY)) < 3, code))
     assert f"'income' is {code} in 3 of 330 rows" in warned(poverty_map(survey))
     model = sae.nested_error("income ~ x", survey, area="area", population=CENSUS)
     assert f"'income' is {code} in 3 of 330 rows" in warned(model)
+
+
+def test_one_huge_income_and_a_code_among_the_members():
+    odd = np.arange(len(SURVEY)) == 0
+    survey = SURVEY.assign(
+        income=SURVEY["income"].mask(odd, 1e9), size=SURVEY["size"].mask(odd, 99)
+    )
+    found = warned(poverty_map(survey, members="size"))
+    assert "'income' is 1000000000 in 1 of" in found
+    assert "'size' is 99 in 1 of" in found
 
 
 def test_long_tails_top_codes_and_losses_are_no_codes():
@@ -133,7 +187,13 @@ def test_like_names_in_two_states_are_two_areas_and_an_accent_draws_a_warning():
     table = pd.DataFrame({"state": [*"AABB"], "county": ["DeWitt", "Lee", "Dewitt", "Polk"]})
     table = table.assign(y=[1, 2, 4, 3], se=1)
     assert "area_mean" in sae.fay_herriot("y ~ 1", table, area=["state", "county"], se="se")
-    with pytest.warns(UserWarning, match="'León', 'Leon'"):
+    twins = {"León": "Leon", "Łódź": "Lodz", "Kent*": "Kent", "St. Paul": "Saint Paul"}
+    for one, other in twins.items():
+        with pytest.warns(UserWarning, match="spell them one way"):
+            sae.fay_herriot(
+                "y ~ 1", table.assign(county=[one, other, *"ab"]), area="county", se="se"
+            )
+    with pytest.raises(sae.InputError, match="differ only in"):
         sae.fay_herriot(
-            "y ~ 1", table.assign(county=["León", "Leon", *"ab"]), area="county", se="se"
+            "y ~ 1", table.assign(county=["Kent\u200b", "Kent", *"ab"]), area="county", se="se"
         )

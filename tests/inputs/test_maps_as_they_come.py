@@ -200,5 +200,13 @@ def test_curly_quotes_and_dashes_are_plain_ones():
 def test_a_shape_without_a_coordinate_is_named(value):
     rings = grid(2)
     rings[2][1, 0] = value
-    with pytest.raises(sae.InputError, match="'code': 2.*missing or infinite"):
+    with pytest.raises(sae.InputError, match=r"'code': 2.*missing or infinite"):
         sae.neighbours(collection(rings))
+
+
+def test_a_namesake_elsewhere_on_the_map_draws_a_warning_and_an_island_does_not():
+    names, labels = [*"abcdefgha"], pd.Index([*"abcdefgh"])
+    assert "lie apart" in graph_of(collection(grid(3), name=names), labels).namesakes[0]
+    assert not graph_of(collection([*grid(3)[:8], grid(1)[0] + 9], name=names), labels).namesakes
+    regions = collection(grid(3), name=[*"aabccbdda"])
+    assert not graph_of(regions, labels[:4]).namesakes

@@ -50,6 +50,20 @@ PARIS = pd.date_range("2024-02-01", periods=4, freq="MS", tz="Europe/Paris")
         (["31.12.2023", "31.12.2020", "31.12.2021"], "12 months", "2022-12-31"),
         (["22/03/2024", "01/03/2024", "08/03/2024"], "7 days", "2024-03-15"),
         (["3/22/2024", "3/1/2024", "3/8/2024"], "7 days", "2024-03-15"),
+        (["2008-10", "2005-07", "2006-08"], "1 year", "2007-2009"),
+        (["2012-13", "2008", "2009-10"], "18 months", "FY2011"),
+        (["1er trimestre 2024", "2º trimestre 2023", "3e trimestre 2023"], "1 quarter", "2023Q4"),
+        (["2020 OCT-DEC", "2020 JAN-MAR", "2020 APR-JUN"], "3 months", "2020-07 to 2020-09"),
+        (
+            ["22MAR2024:00:00:00", "01MAR2024:00:00:00", "08MAR2024:00:00:00"],
+            "7 days",
+            "2024-03-15",
+        ),
+        (
+            pd.period_range("2024-01-01", periods=4, freq="W")[[3, 0, 1]].astype(str),
+            "7 days",
+            "2024",
+        ),
         (["wave 12", "wave 9", "wave 10"], "1", "wave 11"),
         (PARIS[[3, 0, 1]], "1 month", "2024-04-01"),
         (PARIS[[3, 0, 1]].tz_convert("UTC"), "1 month", "2024-03-31"),
@@ -72,6 +86,7 @@ def test_the_step_is_the_greatest_common_divisor(times, words, in_the_gap):
         ([2020, None], "no label"),
         (["2020", "2020.0"], "spells a time twice"),
         (["2020Q1", "2020-02-01"], "mixes kinds of period"),
+        (["2005", "2005-07", "2005-08"], "mixes kinds of period"),
         (["31.02.2020", "31.03.2020"], "31.02.2020"),
     ],
 )
@@ -152,6 +167,12 @@ def test_polars_keeps_the_order_of_an_enum_and_the_zone_of_a_date():
     assert read_times(frame, "level").step.tolist() == [3, 2, 1, 0]
     assert frame["date"].tolist() == PARIS.tolist()
     assert frame["date"].dt.day.tolist() == [1] * 4
+
+
+def test_periods_may_be_named_as_text():
+    fit = series_fit(MONTHS.to_period("M"), np.arange(24))[0]
+    expected = fit.change("time", *MONTHS.to_period("M")[:2])
+    np.testing.assert_array_equal(fit.change("time", "2021-10", "Nov 2021"), expected)
 
 
 def test_numbers_that_leap_draw_a_warning_and_an_empty_walk_is_refused():

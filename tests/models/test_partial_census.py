@@ -114,3 +114,25 @@ def test_a_census_in_parquet_gives_the_same_draws(tmp_path):
 def test_what_only_the_census_knows_is_refused(name, message):
     with pytest.raises(sae.InputError, match=message):
         CASES[name].model(tables(name) | {"data": CASES[name].tables()["data"]})
+
+
+@pytest.mark.parametrize("factory", [sae.nested_error, sae.mixed_model, sae.measurement_error])
+def test_the_plain_sample_mean_as_a_figure_leaves_the_variances_alone(factory):
+    """With samples in proportion, the figure is the plain mean of the covered areas' units."""
+    rng = np.random.default_rng(0)
+    census = pd.DataFrame({"area": np.arange(4000) % 20})
+    census["x"] = rng.normal(rng.normal(size=20)[census["area"]])
+    sample = census[:400].assign(y=rng.normal(census["x"][:400] + np.sin(census["area"][:400])))
+    formula = "y ~ x + (1 | area)" if factory is sae.mixed_model else "y ~ x"
+    free, tied = (
+        sae.fit(
+            factory(formula, sample, area="area", population=census.query("area < 8"), benchmark=b),
+            seed=1,
+        )
+        for b in (None, "sample")
+    )
+    figure = sample.query("area < 8")["y"].mean()
+    assert tied.aggregate(None)["estimate"].item() == pytest.approx(figure)
+    before, after = (fit.summary().loc["unit_variance"] for fit in (free, tied))
+    # One figure moves a variance of 400 units by a small part of its own uncertainty.
+    assert after["mean"] == pytest.approx(before["mean"], abs=before["sd"] / 2)

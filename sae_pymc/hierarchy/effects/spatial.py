@@ -58,7 +58,7 @@ class SpatialTerm(Term):
         return cls(
             call=call, name=name, structure=cls.precision(len(labels), adjacency), level=level,
             labels=labels, per_domain=per_domain, graph=graph, notes=graph.notes,
-            warnings=(*graph.warnings, *_namesakes(call, cells, places)),
+            warnings=(*graph.warnings, *(_namesakes(call, cells, places) or graph.namesakes)),
         )  # fmt: skip
 
 

@@ -212,6 +212,8 @@ def poverty_data(
         "It needs a row for each household. For a table of area means, use sae.nested_error.",
     )
     doubts += (*completed.warnings, *code_warnings(parsed.response, values))
+    if members is not None:
+        doubts += tuple(code_warnings(members, numbers(frame, members, rows), fewest_others=3))
     if chosen.named(AVERAGES[1:]):
         doubts += line_warnings(parsed.response, values, lines, census.lines)
     whole = Households(
