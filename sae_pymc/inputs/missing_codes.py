@@ -57,8 +57,10 @@ def _high_codes(values: Array) -> list[float]:
 
 def _negative_codes(values: Array) -> list[float]:
     """A few whole numbers below 0, among amounts that are otherwise never negative."""
-    codes = np.unique(values[values < 0]) if values.min() < 0 else values[:0]
-    if not 0 < len(codes) <= _MOST_CODES or np.any(codes % 1):
+    if (least := values.min()) >= 0 or least % 1:
+        return []
+    codes = np.unique(values[values < 0])
+    if len(codes) > _MOST_CODES or np.any(codes % 1):
         return []
     is_large = np.median(values) >= _LEAST_MEDIAN and np.sum(values < 0) > len(codes)
     fits = (
