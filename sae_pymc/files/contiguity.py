@@ -38,8 +38,7 @@ def contacts(outlines: Outlines, snap: float | None, rook: bool) -> Contacts:
     shapes = _geometries(outlines.shapes)
     width = float(np.median(np.sqrt(shapely.area(shapes))))
     if snap is None:
-        points = np.concatenate([ring for rings in outlines.shapes for ring in rings])
-        snap = max(_SNAP * width, 1.5 * _rounding(points, _COARSEST_ROUNDING * width))
+        snap = max(_SNAP * width, 1.5 * _rounding(shapes, _COARSEST_ROUNDING * width))
     reach = max(snap, _NEAR * width)
     pairs = shapely.STRtree(shapes).query(shapes, "dwithin", distance=reach).T
     pairs = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0)
@@ -66,17 +65,27 @@ def nearest_shapes(outlines: Outlines, area: IntArray, islands: IntArray) -> Int
     return np.array(found, dtype=np.intp)
 
 
-def _rounding(points: Array, coarsest: float) -> float:
+def _rounding(shapes: Any, coarsest: float) -> float:
     """The unit to which coordinates were rounded, in decimals or single precision; else 0."""
+    points = shapely.get_coordinates(shapes)
     points = points[:: max(1, len(points) // 20_000)].ravel()
     single = np.abs(np.spacing(points.astype(np.float32))).astype(float)
-    for unit in (*10.0 ** -np.arange(8), single):
+    for unit in (*10.0 ** -np.arange(-3, 8), single):
         counted = points / unit
         if np.abs(counted - np.rint(counted)).max() < 1e-3 and np.max(unit) <= coarsest:
             digits = np.rint(counted) % (8 if unit is single else 10)
             # Round figures, such as a grid's whole kilometres, were chosen and not rounded.
-            return float(np.max(unit)) if len(np.unique(digits)) >= _FEWEST_LAST_DIGITS else 0.0
+            is_rounded = len(np.unique(digits)) >= _FEWEST_LAST_DIGITS or (
+                1 in np.diff(np.unique(np.rint(counted))) and _overlap(shapes)
+            )
+            return float(np.max(unit)) if is_rounded else 0.0
     return 0.0
+
+
+def _overlap(shapes: Any) -> bool:
+    """A narrow gap may be meant, but an overlap is not."""
+    valid = shapely.make_valid(shapes)
+    return bool(shapely.STRtree(valid).query(valid, "overlaps").size)
 
 
 def _share_a_border(shapes: Any, pairs: IntArray, snap: float) -> Mask:
@@ -92,7 +101,7 @@ def _share_a_border(shapes: Any, pairs: IntArray, snap: float) -> Mask:
         within = shapely.intersection(borders[pairs], widened[pairs[:, ::-1]])
         lengths.append(shapely.length(within))
     exact = shapely.length(shapely.intersection(*borders[pairs.T]))
-    return (exact > snap / 2) | ((2 * lengths[0] - lengths[1]).max(axis=1, initial=0) > 3 * snap)
+    return (exact > snap) | ((2 * lengths[0] - lengths[1]).max(axis=1, initial=0) > 3 * snap)
 
 
 def _geometries(shapes: list[Rings]) -> Any:

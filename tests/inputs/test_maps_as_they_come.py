@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.spatial import Voronoi
 
@@ -61,6 +61,7 @@ def mercator(degrees):
 
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)
+@example(seed=None, angle=0, origin=(166, 0), projected=True, digits=4, rook=True)
 @given(
     seed=st.none() | st.integers(0, 1000),
     angle=st.floats(0, 6.28),
