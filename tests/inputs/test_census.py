@@ -134,6 +134,12 @@ def test_areas_that_seem_to_be_missing_by_mistake(make):
 def test_a_census_is_no_smaller_than_its_sample():
     with pytest.raises(sae.InputError, match="fewer households than the sample"):
         poverty_map(census=CENSUS.groupby("area", as_index=False)["x"].mean())
+    others = CENSUS[CENSUS["area"] != SURVEY["area"].iloc[0]]
+    with pytest.raises(sae.InputError, match="Leave an area out of the population"):
+        poverty_map(census=pd.concat([others, CENSUS.drop(others.index).head(5)]))
+    with pytest.warns(sae.FitWarning, match="The population lacks 1 of"):
+        fit = sae.fit(poverty_map(census=others, indicators=["mean"]), seed=1)
+    assert len(fit.estimates()) == others["area"].nunique()
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,17 @@
 """A quick, seeded calibration of every built-in design. ``make calibrate`` is the full one."""
 
+import numpy as np
 import pytest
 
 import sae_pymc as sae
 from sae_pymc.studies.calibration import built_in
 from sae_pymc.studies.calibration.fay_herriot import wrong_sampler
+
+
+@pytest.mark.parametrize("name", built_in())
+def test_a_design_passes_the_checks_of_its_model(name):
+    model, truth = built_in()[name](np.random.default_rng(0))
+    assert set(truth) & set(model.named_vars)
 
 
 @pytest.mark.slow

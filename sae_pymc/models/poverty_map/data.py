@@ -209,7 +209,8 @@ def poverty_data(
         census.households < np.bincount(position[area_code], minlength=len(census.labels)),
         "The population has fewer households than the sample",
         census.labels,
-        "It needs a row for each household. For a table of area means, use sae.nested_error.",
+        "It needs a row for each household. Leave an area out of the population if you do not "
+        "have them all. For a table of area means, use sae.nested_error.",
     )
     doubts += (*completed.warnings, *code_warnings(parsed.response, values))
     if members is not None:

@@ -11,7 +11,7 @@ from sae_pymc.models.poverty_map.factory import poverty_map
 from sae_pymc.models.poverty_map.indicators import read_indicators
 
 _SAMPLED = np.array([2, 4, 4, 6, 8, 8, 12, 20, 0])
-_SIZES = np.array([8, 5, 30, 12, 60, 20, 9, 15, 25])
+_SIZES = np.array([8, 8, 30, 12, 60, 20, 24, 40, 25])
 _CLUSTERS = 4
 _LINE = 6.0
 
