@@ -9,6 +9,7 @@ import xarray as xr
 from sae_pymc import _compat
 from sae_pymc._runtime.threads import draw_blocks, map_threads, serial_blas
 from sae_pymc._types import Array, Samples
+from sae_pymc.files.typed import is_whole
 from sae_pymc.inputs.coordinates import coordinate
 from sae_pymc.inputs.counts import LARGEST_COUNT
 from sae_pymc.numerics.given_figures import GivenFigures
@@ -47,10 +48,8 @@ def groups(record: Record) -> dict[str, xr.Dataset]:
 
 
 def _as_integers(counts: xr.DataArray) -> xr.DataArray:
-    if not counts.to_numpy().max() <= LARGEST_COUNT:
-        return counts
-    whole = counts.astype(np.int64)
-    return whole if np.array_equal(whole, counts) else counts
+    values = counts.to_numpy()
+    return counts.astype(np.int64) if values.max() <= LARGEST_COUNT and is_whole(values) else counts
 
 
 def _with_plain_labels(group: xr.Dataset) -> xr.Dataset:

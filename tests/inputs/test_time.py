@@ -62,7 +62,7 @@ PARIS = pd.date_range("2024-02-01", periods=4, freq="MS", tz="Europe/Paris")
         (
             pd.period_range("2024-01-01", periods=4, freq="W")[[3, 0, 1]].astype(str),
             "7 days",
-            "2024",
+            "2024-01-15",
         ),
         (["wave 12", "wave 9", "wave 10"], "1", "wave 11"),
         (PARIS[[3, 0, 1]], "1 month", "2024-04-01"),

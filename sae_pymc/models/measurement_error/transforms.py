@@ -76,7 +76,7 @@ class ScaledMean(Transform):
 
 
 class _FlatLineRV(ImproperRV):
-    name = "flatline"
+    name = "flat_line"
     signature = "(),(),(),()->()"
     _print_name = ("Flat", "\\operatorname{Flat}")
 

@@ -181,7 +181,8 @@ def poverty_data(
     design = Design(parsed, frame, rows, area_values=from_population(parsed, source, area, members))
     design.check_rank(design.matrix, design.terms, "sampled households", frame)
     require_columns(frame.columns, [] if members is None else [members], "data")
-    people = survey.values * positive(frame, members or 1.0, rows, "data")
+    household_size = positive(frame, members or 1.0, rows, "data")
+    people = survey.values * household_size
     line, notes = poverty_line(line, chosen, values, people)
     lines = positive(frame, line, rows, "data")
     _check_defined(chosen, values, people, lines)
@@ -214,7 +215,7 @@ def poverty_data(
     )
     doubts += (*completed.warnings, *code_warnings(parsed.response, values))
     if members is not None:
-        doubts += tuple(code_warnings(members, numbers(frame, members, rows), fewest_others=3))
+        doubts += tuple(code_warnings(members, household_size, fewest_others=3))
     if chosen.named(AVERAGES[1:]):
         doubts += line_warnings(parsed.response, values, lines, census.lines)
     whole = Households(
