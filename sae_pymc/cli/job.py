@@ -78,8 +78,8 @@ class OpenJob:
 
     def formula_columns(self, formula: str) -> FormulaColumns:
         """The formula's columns, which may differ from the files' in case as any option's may."""
-        fixed, terms = split_terms(formula)
         sources = [self.files[role] for role in ("data", "covariates") if role in self.files]
+        fixed, terms = split_terms(formula, [name for x in sources for name in x.table.names])
         words = [quoted or bare for quoted, bare in re.findall(r"`([^`]+)`|([\w.]+)", fixed)]
         spelled = [word for word in words if any(word in file for file in sources)]
         known = [*spelled, *(name for file in sources for name in file.table.names)]
@@ -87,8 +87,9 @@ class OpenJob:
         times = [name for term in terms if term.role == "time" for name in term.over]
         groups = [name for term in terms for name in term.groups if name not in times]
         slopes = [term.slope for term in terms if term.slope is not None]
+        others = [*times, *(name for term in terms for name in term.covariates)]
         return FormulaColumns(
-            parsed.response, [*parsed.covariates, *times], groups, slopes, parsed.averaged
+            parsed.response, [*parsed.covariates, *others], groups, slopes, parsed.averaged
         )
 
     def cluster_columns(self, clusters: str | None) -> list[str]:

@@ -1,20 +1,22 @@
 """The random terms of a formula: ``(1 | g)``, and calls such as ``bym2(g)`` and ``s(x)``."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from sae_pymc.errors import InputError
+from sae_pymc.errors import InputError, listing, suggestion
 
-INDEPENDENT = "independent"
+INDEPENDENT, HORSESHOE = "independent", "horseshoe"
+_AND_SO_ON = "..."
 
 
 @dataclass(frozen=True)
 class Syntax:
     """How a term is written: the ``role`` of its first argument, and its further ``options``.
 
-    A role is "group", "place", "time" or "covariate". The effects of a term that is ``centred`` sum
-    to zero.
+    A role is "group", "place", "time", "covariate" or "covariates". The effects of a term that is
+    ``centred`` sum to zero.
     """
 
     role: str
@@ -31,6 +33,7 @@ SYNTAX = {
     "ar1": Syntax("time", "ar1(t) or ar1(t, by=g)"),
     "s": Syntax("covariate", "s(x) or s(x, k=10)", ("k",)),
     "by_size": Syntax("group", "by_size(area) or by_size(area:year)", ()),
+    HORSESHOE: Syntax("covariates", "horseshoe(a + b + c) or horseshoe(first + ... + last)", ()),
 }
 
 _FORMS = "Write (1 | g), (1 | g:h), (1 | g/h) or (0 + x | g), where g, h and x are columns."
@@ -50,8 +53,8 @@ class RandomTerm:
         A column that multiplies the effects.
     name
         The user's own name for the term.
-    covariate, knots
-        The column of which the term is a smooth function, and the user's ``k``.
+    covariates, knots
+        The columns of which the term is a function, and the user's ``k``.
     lacks_levels
         Whether it `is_centred_by_group`, and nothing else in its formula tells those groups apart.
     anonymous
@@ -63,7 +66,7 @@ class RandomTerm:
     kind: str = INDEPENDENT
     name: str | None = None
     by: tuple[str, ...] = ()
-    covariate: str | None = None
+    covariates: tuple[str, ...] = ()
     knots: int | None = None
     lacks_levels: bool = False
     anonymous: bool = False
@@ -72,7 +75,8 @@ class RandomTerm:
         if self.kind == INDEPENDENT:
             left = "1" if self.slope is None else f"0 + {self.slope}"
             return f"({left} | {':'.join(self.groups)})"
-        arguments = [":".join(self.over)]
+        shown = self.over if len(self.covariates) < 5 else (self.over[0], _AND_SO_ON, self.over[-1])
+        arguments = [(" + " if self.covariates else ":").join(shown)]
         if self.by:
             arguments.append(f"by={':'.join(self.by)}")
         if self.knots is not None:
@@ -88,14 +92,12 @@ class RandomTerm:
 
     @property
     def over(self) -> tuple[str, ...]:
-        if self.covariate is not None:
-            return (self.covariate,)
-        return self.groups[: len(self.groups) - len(self.by)]
+        return self.covariates or self.groups[: len(self.groups) - len(self.by)]
 
     @property
     def columns(self) -> tuple[str, ...]:
         """All that it uses."""
-        return (*self.groups, *(name for name in (self.slope, self.covariate) if name is not None))
+        return (*self.groups, *([] if self.slope is None else [self.slope]), *self.covariates)
 
     @property
     def nonlinear_in(self) -> tuple[str, ...]:
@@ -153,21 +155,44 @@ def with_domain_effect(terms: Sequence[RandomTerm], area: Sequence[str]) -> list
     return [*terms, RandomTerm(tuple(area))]
 
 
-def split_formula(formula: str) -> tuple[str, list[RandomTerm]]:
+def spelled_out(names: Sequence[str], columns: Iterable[object]) -> list[str]:
+    """The ``names``, with each "..." replaced by a table's columns between its two neighbours."""
+    known, whole = [name for name in columns if isinstance(name, str)], []
+    for position, name in enumerate(names):
+        if name != _AND_SO_ON:
+            whole.append(name)
+            continue
+        if not 0 < position < len(names) - 1:
+            raise InputError("'...' stands for the columns between two others. Name both.")
+        ends = names[position - 1], names[position + 1]
+        for end in ends:
+            if end not in known:
+                raise InputError(f"There is no column '{end}' beside '...'. {suggestion(end, known)}")
+        first, last = map(known.index, ends)
+        if first >= last:
+            raise InputError(f"In the table, '{ends[1]}' does not come after '{ends[0]}'.")
+        whole += known[first + 1 : last]
+    if repeated := [name for name, count in Counter(whole).items() if count > 1]:
+        raise InputError(f"The covariates have {listing(repeated)} twice. Leave one out.")
+    return whole
+
+
+def split_formula(formula: str, columns: Iterable[object]) -> tuple[str, list[RandomTerm]]:
     """`split_terms` for a formula that must have a random term."""
     if not isinstance(formula, str) or len(_split(formula, "~")) != 2:
         raise InputError(f"Expected a formula such as 'y ~ x + (1 | area)', not {formula!r:.80}.")
-    fixed, terms = split_terms(formula)
+    fixed, terms = split_terms(formula, columns)
     if not terms:
         raise InputError(f"The formula '{formula}' has no random term. {_FORMS}")
     return fixed, terms
 
 
-def split_terms(formula: str) -> tuple[str, list[RandomTerm]]:
+def split_terms(formula: str, columns: Iterable[object] | None = None) -> tuple[str, list[RandomTerm]]:
     """The formula without its random terms, and those terms in the order written.
 
     A formula that has none, or is no formula, comes back as it is. A curve leaves its straight line
-    to the regression, so its covariate stays in the formula.
+    to the regression, so its covariate stays in the formula. The table's ``columns`` say what "..."
+    stands for.
     """
     if not isinstance(formula, str) or len(sides := _split(formula, "~")) != 2:
         return formula, []
@@ -179,7 +204,7 @@ def split_terms(formula: str) -> tuple[str, list[RandomTerm]]:
         if alone and bracketed and len(_split(head[1:-1], "|")) > 1:
             terms += _parse(head)
         elif alone and _CALL.match(head) and re.fullmatch(r"\w+\s*\([^()]*\)", _unquoted(head)):
-            terms.append(_parse_call(head))
+            terms.append(_parse_call(head, columns))
             fixed += [f"`{name}`" for name in terms[-1].nonlinear_in]
         elif call := _CALL.search(_unquoted(piece)):
             raise InputError(
@@ -198,6 +223,8 @@ def split_terms(formula: str) -> tuple[str, list[RandomTerm]]:
     for position, term in enumerate(terms):
         if seen[position] in seen[:position]:
             raise InputError(f"The formula has the term {term} twice. Leave one out.")
+    if sum(term.kind == HORSESHOE for term in terms) > 1:
+        raise InputError("A formula takes one horseshoe. Put all those covariates into it.")
     right = " + ".join(fixed) or "1"
     terms = [replace(term, lacks_levels=_lacks_levels(term, terms, right)) for term in terms]
     return f"{sides[0]} ~ {right}", terms
@@ -280,7 +307,7 @@ def _parse(term: str) -> list[RandomTerm]:
     return terms
 
 
-def _parse_call(term: str) -> RandomTerm:
+def _parse_call(term: str, columns: Iterable[object] | None) -> RandomTerm:
     """A term such as ``ar1(year, by=county, name="local")``."""
     kind, inside = (part.strip() for part in term[:-1].split("(", 1))
     usage = f'Write {SYNTAX[kind].usage}, and add name="..." to name its parameters.'
@@ -299,17 +326,21 @@ def _parse_call(term: str) -> RandomTerm:
             raise InputError(f"'{text}' in the term {term} is not a column's name. {usage}")
         return quoted[2] if quoted else text
 
+    name = options["name"].strip("'\"") if "name" in options else None
+    if name is not None and not name.isidentifier():
+        raise InputError(f"The name in {term} must be one word, of letters, digits and '_'.")
+    if SYNTAX[kind].role == "covariates":
+        names = [column(text) for text in _split(first, "+")]
+        names = names if columns is None else spelled_out(names, columns)
+        return RandomTerm((), None, kind, name, covariates=tuple(names))
     by = _split(options["by"], ":") if "by" in options else []
     over = _split(first, ":") if SYNTAX[kind].role in ("group", "place") else [first]
     groups = tuple(map(column, [*over, *by]))
     if len(set(groups)) < len(groups):
         raise InputError(f"The term {term} names a column twice. {usage}")
-    name = options["name"].strip("'\"") if "name" in options else None
-    if name is not None and not name.isidentifier():
-        raise InputError(f"The name in {term} must be one word, of letters, digits and '_'.")
     if SYNTAX[kind].role != "covariate":
         return RandomTerm(groups, None, kind, name, groups[len(over) :])
     if not options.get("k", "0").isdecimal():
         raise InputError(f"In {term}, k counts the knots, and must be a whole number.")
     knots = int(options["k"]) if "k" in options else None
-    return RandomTerm((), None, kind, name, covariate=groups[0], knots=knots)
+    return RandomTerm((), None, kind, name, covariates=groups, knots=knots)

@@ -69,11 +69,12 @@ def package(model: pm.Model, draws: Draws, chains: int, method: str, seed: int |
         [*specification.warnings(), *draws.warnings],
         specification.no_comparison(),
     )
-    curves = {}
+    curves, summarised = {}, list(description.parameters)
     if (terms := specification.random_terms) is not None:
         found[:0] = terms.warnings
+        summarised += terms.summarised
         curves = {name: curve for term in terms.each for name, curve in term.curves.items()}
-    parameters = [name for name in description.parameters if name in draws.variables]
+    parameters = [name for name in summarised if name in draws.variables]
     columns, likelihood = dict(draws.columns), None
     variables, dims = dict(draws.variables), dict(model.named_vars_to_dims)
     if method in ("nuts", "pm.sample") and not changed:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from sae_pymc._types import Array, IntArray, Mask, Tensor
 from sae_pymc.errors import InputError
+from sae_pymc.hierarchy.effects.priors import EffectPrior
 from sae_pymc.inputs.domains import factorize_domains, flat_labels
 from sae_pymc.inputs.population import Reader
 from sae_pymc.inputs.random_terms import RandomTerm
@@ -120,7 +121,7 @@ class Term(ABC):
     level
         Each cell's level.
     suffixes
-        The ends of the parameters' names, each a key of `BOUNDS`.
+        The ends of the parameters' names: keys of `BOUNDS`, unless the term has its own `priors`.
     reader
         The result of `reader_for`.
     labels, per_domain
@@ -175,6 +176,13 @@ class Term(ABC):
     def parameters(self) -> tuple[str, ...]:
         return tuple(f"{self.name}_{suffix}" for suffix in self.suffixes)
 
+    def priors(self, scale: float, start: float) -> list[EffectPrior]:
+        """Those of its `parameters`, for the ``scale`` and the ``start`` of `Terms`."""
+        return [
+            EffectPrior(name, BOUNDS[suffix], scale * self.scale, start)
+            for name, suffix in zip(self.parameters, self.suffixes, strict=True)
+        ]
+
     @property
     def variable(self) -> str:
         return f"{self.prefix}{self.name}_effect"
@@ -191,6 +199,13 @@ class Term(ABC):
     @property
     def curves(self) -> dict[str, dict[str, Any]]:
         """What a fit keeps to draw the term as a function of a covariate. See `Record.curves`."""
+        return {}
+
+    def covariates_in(self, values: Array) -> dict[str, Array]:
+        """The covariates behind the reader's ``values``, if the regression lacks them.
+
+        The checks that compare a sample with its population then take these too.
+        """
         return {}
 
     def matrix(self, rows: Rows) -> sparse.csr_array:

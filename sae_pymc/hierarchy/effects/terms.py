@@ -13,15 +13,16 @@ from sae_pymc._types import Array, IntArray, Tensor
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.conditioning import sparse_times
 from sae_pymc.hierarchy.effects.by_size import BySizeTerm
+from sae_pymc.hierarchy.effects.horseshoe import HorseshoeTerm
 from sae_pymc.hierarchy.effects.independent import IndependentTerm
 from sae_pymc.hierarchy.effects.priors import EffectPrior
 from sae_pymc.hierarchy.effects.smooth import SmoothTerm
 from sae_pymc.hierarchy.effects.spatial import Bym2Term, SarTerm, SpatialTerm
 from sae_pymc.hierarchy.effects.temporal import Ar1Term, Walk1Term, Walk2Term
-from sae_pymc.hierarchy.effects.term import BOUNDS, Rows, Term
+from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.inputs.frames import require_columns
 from sae_pymc.inputs.population import Reader
-from sae_pymc.inputs.random_terms import INDEPENDENT, RandomTerm, term_columns
+from sae_pymc.inputs.random_terms import HORSESHOE, INDEPENDENT, RandomTerm, term_columns
 from sae_pymc.numerics.latent.parameters import Parameter
 from sae_pymc.numerics.latent.predictor import Effect, Predictor
 
@@ -34,6 +35,7 @@ TERMS: dict[str, type[Term]] = {
     "ar1": Ar1Term,
     "s": SmoothTerm,
     "by_size": BySizeTerm,
+    HORSESHOE: HorseshoeTerm,
 }
 _RESERVED = ("unit", "intraclass")
 
@@ -134,11 +136,7 @@ class Terms:
 
     @property
     def priors(self) -> list[EffectPrior]:
-        return [
-            EffectPrior(name, BOUNDS[suffix], self.scale * term.scale, self.start)
-            for term in self.each
-            for name, suffix in zip(term.parameters, term.suffixes, strict=True)
-        ]
+        return [each for term in self.each for each in term.priors(self.scale, self.start)]
 
     @property
     def relative_scales(self) -> Array:
@@ -147,8 +145,8 @@ class Terms:
 
     @property
     def default_priors(self) -> dict[str, str]:
-        """Each parameter's default prior in words."""
-        return {each.name: each.default_in_words for each in self.priors}
+        """In words, the default prior of each parameter that the user may give another."""
+        return {each.name: each.default_in_words for each in self.priors if not each.length}
 
     def parameters(self, prior: Any) -> list[Parameter] | None:
         """The parameters with their priors as arrays; None if only NUTS covers those."""
@@ -165,10 +163,11 @@ class Terms:
     def build(self, prior: Any) -> list[Tensor]:
         """Add the parameters and each term's effects, one per level, to the open ``pm.Model``."""
         model, effects = pm.modelcontext(None), []
-        parameters = {each.name: each.build(prior) for each in self.priors}
         for term in self.each:
             if not term.per_domain:
                 model.add_coord(term.dimension, term.labels.tolist())
+        parameters = {each.name: each.build(prior) for each in self.priors}
+        for term in self.each:
             effects.append(term.build(*(parameters[name] for name in term.parameters)))
         return effects
 
@@ -191,6 +190,11 @@ class Terms:
         """The graphs, as `AreaTable.neighbours` keeps them."""
         spatial = [term for term in self.each if isinstance(term, SpatialTerm)]
         return {":".join(term.call.over): term.graph.pairs for term in spatial}
+
+    @property
+    def summarised(self) -> list[str]:
+        """The effects that a fit's summary lists, after the parameters."""
+        return [f"{term.name}_effect" for term in self.each if isinstance(term, HorseshoeTerm)]
 
     @property
     def has_by_size(self) -> bool:

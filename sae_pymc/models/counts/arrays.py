@@ -84,14 +84,19 @@ class SampleArrays:
     def _field(self) -> Field:
         return Field(self.data.sample.effects, self.data.sample.design)
 
-    def _latent_model(self) -> LatentModel:
-        """Without the benchmark. A prior that only NUTS covers is replaced by the default."""
-        terms, normal = self.data.terms, self._normal_prior or self.weak_prior
+    @cached_property
+    def _parameters(self) -> Parameters:
+        terms = self.data.terms
         parameters = terms.parameters(self.prior) or terms.parameters(None)
         assert parameters is not None
+        return Parameters(parameters)
+
+    def _latent_model(self) -> LatentModel:
+        """Without the benchmark. A prior that only NUTS covers is replaced by the default."""
+        normal = self._normal_prior or self.weak_prior
         return LatentModel(
             self._counts, LatentRows.of(self.data.sample, self._field, self.basis), self._field,
-            Parameters(parameters), *normal.in_basis(self.basis),
+            self._parameters, *normal.in_basis(self.basis),
         )  # fmt: skip
 
     @cached_property
@@ -170,7 +175,7 @@ class CountArrays(SampleArrays):
             return None
         return UncertainFigures(
             targets, LatentRows.of(targets.predictor, self._field, self.basis),
-            targets.in_regions(constraint), self._field.parameters, constraint.figure,
+            targets.in_regions(constraint), self._parameters, constraint.figure,
             constraint.se,
         )  # fmt: skip
 

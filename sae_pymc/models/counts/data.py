@@ -76,7 +76,7 @@ def read_formula(
     formula: str, frame: pd.DataFrame, area: Columns, neighbours: Any
 ) -> tuple[Formula, list[RandomTerm]]:
     """The regression, and the random terms with the domains' own effect among them."""
-    fixed, random = split_terms(formula)
+    fixed, random = split_terms(formula, frame.columns)
     parsed = parse_formula(fixed, frame.columns)
     random = with_domain_effect(random, domain_columns(area))
     require_columns(frame.columns, term_columns(random), "data")

@@ -31,7 +31,7 @@ def parameter_medians(predictor: Predictor, posterior: Samples) -> dict[str, Arr
     """A typical draw of the coefficients and of the effects' parameters."""
     drawn = first_stage(posterior)
     names = [name for effect in predictor.effects for name in effect.parameters]
-    medians = {name: np.median(drawn[name], keepdims=True) for name in names}
+    medians = {name: np.median(drawn[name], axis=0, keepdims=True) for name in names}
     # Correlated coefficients have medians that need not go together.
     return medians | {"coefficients": drawn["coefficients"].mean(0, keepdims=True)}
 

@@ -17,6 +17,7 @@ from sae_pymc.hierarchy.effects.terms import refuse_unused_neighbours
 from sae_pymc.hierarchy.specification import NO_VARIANCE
 from sae_pymc.inputs.area_level import area_level_data
 from sae_pymc.inputs.domains import Columns
+from sae_pymc.inputs.frames import to_pandas
 from sae_pymc.inputs.random_terms import split_terms
 from sae_pymc.models.fay_herriot import hierarchy
 from sae_pymc.models.fay_herriot.area_level import AreaLevel
@@ -123,7 +124,8 @@ def fay_herriot(
     >>> sae.fit(model).estimates()["estimate"].round(3).head(3).tolist()
     [1.026, 1.049, 1.07]
     """
-    fixed, terms = split_terms(formula)
+    data = to_pandas(data)
+    fixed, terms = split_terms(formula, data.columns)
     refuse_unused_neighbours(terms, neighbours)
     checked = area_level_data(
         fixed, data, area=area, variance=variance, se=se, moe=moe, moe_level=moe_level, n=n,

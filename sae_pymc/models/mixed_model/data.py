@@ -57,8 +57,8 @@ def mixed_data(
     clusters: Columns | None = None,
 ) -> MixedData:
     """Check the tables, and keep the population's cells apart by every group that it has."""
-    fixed, calls = split_formula(formula)
     frame = to_pandas(data)
+    fixed, calls = split_formula(formula, frame.columns)
     used = [*term_columns(calls), *([] if relative_variance is None else [relative_variance])]
     require_columns(frame.columns, used, "data")
     refuse_response(parse_formula(fixed, frame.columns).response, used)

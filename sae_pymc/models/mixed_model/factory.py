@@ -13,7 +13,7 @@ from sae_pymc.hierarchy.benchmark import BenchmarkLike, resolve_benchmark
 from sae_pymc.hierarchy.effects.terms import refuse_unused_neighbours
 from sae_pymc.hierarchy.weighting import coefficient_prior
 from sae_pymc.inputs.domains import Columns
-from sae_pymc.inputs.random_terms import INDEPENDENT, split_formula
+from sae_pymc.inputs.random_terms import INDEPENDENT, split_terms
 from sae_pymc.models.mixed_model import ratio_priors
 from sae_pymc.models.mixed_model.checks import check_variances, term_freedom
 from sae_pymc.models.mixed_model.data import MixedData, mixed_data
@@ -116,7 +116,7 @@ def mixed_model(
     >>> sae.fit(model).estimates().loc["Worth", ["estimate", "v1", "v2"]].round().tolist()
     [87.0, 2.0, 110.0]
     """
-    refuse_unused_neighbours(split_formula(formula)[1], neighbours)
+    refuse_unused_neighbours(split_terms(formula)[1], neighbours)
     checked = mixed_data(
         formula, data, area, population, size, relative_variance, weights, neighbours, clusters
     )

@@ -160,7 +160,7 @@ def poverty_data(
     check_choice("transform", transform, TRANSFORMS)
     chosen, area_columns = read_indicators(indicators), domain_columns(area)
     frame, survey = survey_weights(to_pandas(data), weights)
-    fixed, calls = split_terms(formula)
+    fixed, calls = split_terms(formula, frame.columns)
     refuse_unused_neighbours(calls, neighbours)
     require_columns(frame.columns, term_columns(calls), "data")
     of_survey = survey_clusters(frame, clusters, area)

@@ -132,7 +132,8 @@ class PovertyPosterior:
             self.sample, model, self._statistics, Parameters(self.parameters), self._first_logs,
             self.start, run.rng,
         )  # fmt: skip
-        return sampler.draw(run)
+        drawn = sampler.draw(run)
+        return drawn.pop("logs"), drawn.pop("variances"), drawn
 
     def _subarea_effects(self, drawn: Samples, ratio: Array, rng: np.random.Generator) -> Array:
         cells, area = self.sample.cells, self.sample.cell_area

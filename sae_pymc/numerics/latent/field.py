@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from scipy import sparse
 from sae_pymc._runtime.memory import available_memory
 from sae_pymc._types import Array
 from sae_pymc.errors import InputError
+from sae_pymc.numerics.latent.parameters import consecutive
 from sae_pymc.numerics.latent.predictor import Effect
-from sae_pymc.numerics.latent.structures import Independent
+from sae_pymc.numerics.latent.structures import Horseshoe, Independent
 from sae_pymc.numerics.sparse.pattern import FactorTooLarge
 from sae_pymc.numerics.sparse.system import System, affordable_entries
 
@@ -20,7 +20,7 @@ from sae_pymc.numerics.sparse.system import System, affordable_entries
 class Field:
     """x holds each effect's latent vector, and then the coefficients of ``fixed``, if any.
 
-    Methods take the values of `parameters` at G points, as (G, parameters).
+    Methods take the values of `parameters` at G points, as (G, ``width``).
 
     Attributes
     ----------
@@ -32,9 +32,10 @@ class Field:
         self.effects = tuple(effects)
         self.fixed = np.empty((effects[0].matrix.shape[0], 0)) if fixed is None else fixed
         self.parameters = [name for effect in effects for name in effect.parameters]
-        self._own = _slices([len(effect.parameters) for effect in effects])
+        self._own = consecutive([each.structure.width(len(each.parameters)) for each in effects])
+        self.width = self._own[-1].stop
         sizes = [effect.structure.to_levels.shape[1] for effect in effects]
-        *self.slices, self.coefficients = _slices([*sizes, self.fixed.shape[1]])
+        *self.slices, self.coefficients = consecutive([*sizes, self.fixed.shape[1]])
         self.size = self.coefficients.stop
 
     @cached_property
@@ -85,6 +86,12 @@ class Field:
         """Whether the prior links no two variables."""
         return all(isinstance(effect.structure, Independent) for effect in self.effects)
 
+    @property
+    def horseshoe(self) -> tuple[Effect, slice] | None:
+        """That effect and its place in x, if there is one."""
+        pairs = zip(self.effects, self.slices, strict=True)
+        return next((pair for pair in pairs if isinstance(pair[0].structure, Horseshoe)), None)
+
     def variables(self, latent: Array) -> dict[str, Array]:
         """The effects in draws of x, under their names in the PyMC model."""
         return {
@@ -98,7 +105,7 @@ class Field:
         try:
             return System(
                 [*self.penalties, *more], dense=self.fixed.shape[1], constraints=self.constraints,
-                **options,
+                ending=slice(0) if self.horseshoe is None else self.horseshoe[1], **options,
             )  # fmt: skip
         except FactorTooLarge as error:  # blame the terms whose levels fill most of the factor
             order = np.argsort([-error.entries[at].sum() for at in self.slices])
@@ -113,7 +120,3 @@ def _too_large(effect: Effect, other: Effect | None = None) -> InputError:
         f"entries, more than the {available_memory() / 1e9:,.1f} GB of free memory can hold. "
         "Leave the term out, give it fewer levels or neighbours, or fit the regions one by one."
     )
-
-
-def _slices(sizes: Sequence[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

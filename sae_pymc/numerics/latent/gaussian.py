@@ -26,6 +26,7 @@ from sae_pymc.numerics.sparse.system import Conditional, LinearMap
 # The factor's inverse gives exact variances if it links each pair of effects in an area mean. With
 # more pairs than this for each effect, as when an area has hundreds of clusters, solves cost less.
 _MOST_PAIRS = 200
+_COSTLY = 5e5  # multiplications in a factorisation: that of bym2 on a map of about 2,000 areas
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,11 @@ class GaussianField:
             links=abs(self._with_figures).T @ abs(self._with_figures) if self._linked else None,
             **self._data.options,
         )
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a factorisation costs far more than a draw."""
+        return self.system.pattern.operations >= _COSTLY
 
     def _over_x(self, rows: Combinations) -> tuple[sparse.csr_array, Array]:
         matrix = self.field.combination(rows.of_levels, rows.design @ self._to_whitened)

@@ -7,14 +7,16 @@ import numpy as np
 from sae_pymc._runtime.threads import BLOCK_ELEMENTS, map_threads, split
 from sae_pymc._types import Array
 from sae_pymc.numerics.collapsed import Collapsed, Moments
+from sae_pymc.numerics.latent.alternating import CHAINS, AlternatingChains
 from sae_pymc.numerics.latent.gaussian import GaussianField
 from sae_pymc.numerics.latent.parameters import Parameters
-from sae_pymc.numerics.run import Draws, Route, Run
+from sae_pymc.numerics.latent.shrinkage import ShrinkageMove
+from sae_pymc.numerics.run import Draws, Route, Run, unreported
 from sae_pymc.numerics.samplers.quadrature import adapt
 from sae_pymc.numerics.sparse.system import Conditional
 
-_COSTLY = 5e5  # multiplications in a factorisation: that of bym2 on a map of about 2,000 areas
 _SHARING = 8
+_MOST_IN_ONE_SET = 1000
 _AVERAGED = 1000  # points, which suffice since parameters explain little of an area's variance
 _FEWEST_SHARED = 250  # points; their strata are then a sixteenth of the posterior across
 _POOL = 64  # independent points for each stratum
@@ -30,7 +32,7 @@ class FieldPosterior(Collapsed):
         self.width = BLOCK_ELEMENTS // model.system.points_per_block
 
     def _split(self, points: Array) -> tuple[Array, Array | None]:
-        values, count = self.parameters.values(points), len(self.model.field.parameters)
+        values, count = self.parameters.values(points), self.model.field.width
         return values[:, :count], values[:, count] if values.shape[1] > count else None
 
     def log_density(self, points: Array) -> Array:
@@ -55,7 +57,7 @@ class FieldPosterior(Collapsed):
         return Collapsed.integrate(narrow, points, weights)
 
     def averages(self, points: Array) -> dict[str, Array]:
-        if self.model.system.pattern.operations >= _COSTLY:
+        if self.model.is_costly:
             points = points[:: max(1, len(points) // _AVERAGED)]
         return super().averages(points)
 
@@ -66,7 +68,7 @@ class FieldPosterior(Collapsed):
         closely than an independent one of `_SHARING` times the size.
         """
         count = -(-run.total // _SHARING)
-        if self.model.system.pattern.operations < _COSTLY or count < _FEWEST_SHARED:
+        if not self.model.is_costly or count < _FEWEST_SHARED:
             return super().exact(run)
         grid = adapt(self.evaluate, self.start)
         run.report(0.3)
@@ -94,13 +96,48 @@ class FieldPosterior(Collapsed):
         map_threads(fill, len(blocks))
         return {name: values[: run.total] for name, values in drawn.items()}
 
+    def alternating(self, run: Run) -> Draws:
+        """With a horseshoe. Where a sweep is slow, two sets of chains share the draws."""
+        sets = 2 if self.model.is_costly and run.total > _MOST_IN_ONE_SET else 1
+        share = CHAINS * -(-run.total // (CHAINS * sets))
+        streams = run.rng.spawn(sets)
+
+        def one_set(index: int) -> dict[str, Array]:
+            own = Run(share, 1, streams[index], unreported if index else run.report)
+            return _HorseshoeChains(self, streams[index]).draw(own)
+
+        parts = map_threads(one_set, sets)
+        drawn = {name: np.concatenate([x[name] for x in parts])[: run.total] for name in parts[0]}
+        values = np.column_stack([drawn[name] for name in self.parameters.names])
+        return Draws(drawn, columns=self.averages(self.parameters.points(values)))
+
     def routes(self) -> dict[str, Route]:
         """In three dimensions a grid needs many times the evaluations of a chain."""
+        if self.model.field.horseshoe is not None:
+            return {"gibbs": self.alternating}
         if len(self.start) <= 2:
             return {"exact": self.exact, "gibbs": self.metropolis}
         if len(self.start) == 3:
             return {"gibbs": self.metropolis, "exact": self.exact}
         return {"gibbs": self.metropolis}
+
+
+class _HorseshoeChains(AlternatingChains):
+    def __init__(self, posterior: FieldPosterior, rng: np.random.Generator) -> None:
+        super().__init__(posterior.model, posterior.start, posterior.parameters.proposed, rng)
+        self._posterior = posterior
+        self._shrink = ShrinkageMove(posterior.model.field, posterior.parameters)
+
+    def log_density(self, points: Array) -> Array:
+        return self._posterior.log_density(points)
+
+    def draw_the_rest(self) -> dict[str, Array]:
+        values, unit = self._posterior._split(self.points)
+        given = self.model.given(values, unit)
+        drawn = self._posterior._draw(self.points, given, self.rng)
+        effects = drawn[self._shrink.effect.variable]
+        self.points = self._shrink(self.points, given, effects, self.rng, unit)
+        return drawn
 
 
 def stratified(pool: Array, count: int, rng: np.random.Generator) -> Array:

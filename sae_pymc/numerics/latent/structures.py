@@ -36,6 +36,10 @@ class Structure(ABC):
     def log_determinant(self, values: Array) -> Array:
         """That of the precision where the constraints hold, up to a constant."""
 
+    def width(self, parameters: int) -> int:
+        """How many columns of values its ``parameters`` take."""
+        return parameters
+
     @property
     def to_levels(self) -> sparse.csr_array:
         """The effects as a function of the latent vector, which is usually the effects."""
@@ -88,6 +92,26 @@ class Scaled(Independent):
 
     def penalties(self) -> list[sparse.sparray]:
         return [sparse.diags_array(1 / self.relative_variance)]
+
+
+@dataclass(frozen=True, eq=False)
+class Horseshoe(Structure):
+    """Independent effects of precision 1 / c² + 1 / (τλⱼ)². The values are c², τ and each λⱼ."""
+
+    kind = "horseshoe"
+
+    def width(self, parameters: int) -> int:
+        return 2 + self.count
+
+    def penalties(self) -> list[sparse.sparray]:
+        shape = (self.count, self.count)
+        return [sparse.coo_array(([1.0], ([at], [at])), shape) for at in range(self.count)]
+
+    def multipliers(self, values: Array) -> Array:
+        return 1 / values[:, :1] + (values[:, 1:2] * values[:, 2:]) ** -2
+
+    def log_determinant(self, values: Array) -> Array:
+        return np.log(self.multipliers(values)).sum(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -378,6 +402,6 @@ def repeated(block: Array | sparse.sparray, copies: int) -> sparse.csr_array:
 
 def structure_from(saved: dict[str, Any]) -> Structure:
     """The inverse of `Structure.as_dict`."""
-    every = (Independent, Scaled, Walk, SlopedWalks, Bym2, Simultaneous, Autoregressive)
+    every = (Independent, Scaled, Horseshoe, Walk, SlopedWalks, Bym2, Simultaneous, Autoregressive)
     kinds = {each.kind: each for each in every}
     return kinds[saved["kind"]](**{name: saved[name] for name in saved if name != "kind"})

@@ -33,7 +33,7 @@ def factorize(
     factors: Array,
     start: IntArray,
     rows: Array,
-    update_start: IntArray,
+    turns: IntArray,
     updates: Array,
     work: Array,
     lanes: Lanes,
@@ -41,11 +41,12 @@ def factorize(
     """Replace each lower triangle by L and D, one column after another from the left."""
     for block in range(len(factors)):
         factor = factors[block]
-        for column in range(len(start) - 1):
+        for turn in range(len(turns)):
+            column = turns[turn, 0]
             diagonal, end = start[column], start[column + 1]
             for place in range(diagonal, end):
                 store(work, rows[np.uintp(place)], load(factor, place, lanes))
-            for update in range(update_start[column], update_start[column + 1]):
+            for update in range(turns[turn, 1], turns[turn, 2]):
                 first, count, length = updates[update, 0], updates[update, 1], updates[update, 2]
                 if count < PANEL:
                     for earlier in range(first, first + count):
@@ -70,7 +71,7 @@ def factorize(
                     store(work, row, value - times_d * load(factor, d + step, lanes))
             pivot = load(work, column, lanes)
             store(factor, diagonal, pivot)
-            inverse = constant(1.0, lanes) / pivot
+            inverse = constant(1.0, lanes) / pivot if turns[turn, 3] else constant(1.0, lanes)
             for place in range(diagonal + 1, end):
                 store(factor, place, load(work, rows[np.uintp(place)], lanes) * inverse)
 

@@ -16,6 +16,8 @@ from sae_pymc._types import Array, IntArray
 
 PANEL = 4
 """How many columns with the same rows update another at once. `kernels` is written for four."""
+_SHORT_COLUMN = 24
+_CACHED_ENTRIES = 3000  # in lanes, about 200 kB
 _MOST_GROWTH = 3  # of a graph's links, which eliminating in a map or a tree does not reach
 
 
@@ -89,16 +91,17 @@ class Pattern:
     start, rows
         Column j is ``rows[start[j] : start[j + 1]]``, in rising order. It begins with the
         diagonal, whose place holds D.
-    update_start, updates
-        What each column needs from earlier ones: rows of (first column, columns, length). Those
-        adjacent columns end in the same ``length`` rows, of which the first is this column's.
+    turns, updates
+        The work, as rows of (column, first update, end of its updates, whether that finishes it).
+        An update is a row of (first column, columns, length). Those adjacent columns end in the
+        same ``length`` rows, of which the first is that of the column to update.
     """
 
     order: IntArray
     rank: IntArray
     start: IntArray
     rows: Array
-    update_start: IntArray
+    turns: IntArray
     updates: Array
 
     @classmethod
@@ -115,10 +118,9 @@ class Pattern:
         start = np.append(0, np.cumsum(counts))
         rows = _fill(row_start, columns, parent, start)
         continues = (parent[:-1] == np.arange(1, len(order))) & (counts[:-1] == counts[1:] + 1)
-        updates = _panels(start, rows, np.append(continues, False))
-        updates = updates[np.argsort(updates[:, 0], kind="stable")]
-        update_start = np.searchsorted(updates[:, 0], np.arange(len(order) + 1))
-        return cls(order, np.argsort(order), start, rows, update_start, updates[:, 1:].copy())
+        is_long = counts[:-1] > _SHORT_COLUMN
+        updates = _panels(start, rows, np.append(continues, False), np.append(is_long, False))
+        return cls(order, np.argsort(order), start, rows, *_in_turns(start, updates))
 
     @property
     def entries(self) -> int:
@@ -201,12 +203,39 @@ def _fill(row_start: IntArray, columns: IntArray, parent: IntArray, start: IntAr
     return rows
 
 
+def _in_turns(start: IntArray, updates: Array) -> tuple[IntArray, Array]:
+    """`Pattern.turns` and `Pattern.updates`, from those of `_panels`.
+
+    A column mostly takes all its updates in the turn that finishes it. But long columns update one
+    of the same rows while they are still in the cache, a stretch of the factor at a time.
+    """
+    size, (target, first, count, length) = len(start) - 1, updates.T
+    stretch = start[:-1] // _CACHED_ENTRIES
+    source = stretch[first + count - 1]
+    is_early = (length == np.diff(start)[target]) & (start[first + 1] - start[first] > _SHORT_COLUMN)
+    turn = np.where(is_early, source, stretch[target]) * size + target
+    order = np.argsort(turn, kind="stable")
+    every = np.union1d(turn[is_early], stretch * size + np.arange(size))
+    ends, column = np.searchsorted(turn[order], every, side="right"), every % size
+    turns = [column, np.append(0, ends[:-1]), ends, every // size == stretch[column]]
+    return np.column_stack(turns), updates[order, 1:].copy()
+
+
 @kernel
-def _panels(start: IntArray, rows: Array, continues: Array) -> Array:
-    """Every update as (target, first column, columns, length)."""
+def _panels(start: IntArray, rows: Array, continues: Array, is_long: Array) -> Array:
+    """Every update as (target, first column, columns, length).
+
+    In a panel each column is the next one's child, or else all have the same rows below the
+    diagonal, as the areas have in a regression on many covariates.
+    """
     found, count, first = np.empty((len(rows), 4), np.int32), 0, 0
     for last in range(len(continues)):
-        if continues[last] and last - first + 1 < PANEL:
+        is_chain = last == first or continues[first]
+        joins = continues[last] and is_chain
+        if is_long[last] and not continues[first]:
+            own, following = start[last] + 1, start[last + 1] + 1
+            joins = np.array_equal(rows[own : following - 1], rows[following : start[last + 2]])
+        if joins and last - first + 1 < PANEL:
             continue
         for place in range(start[first] + 1, start[first + 1]):
             found[count, 0], found[count, 1] = rows[place], first

@@ -78,6 +78,8 @@ class System:
         not link every figure with every other.
     last
         How many of the ``dense`` variables, at the very end, are definite only given the figures.
+    ending
+        Variables to eliminate after all else, for `Conditional.of_the_last`.
     links
         Further pairs of `unknowns` whose entry of K⁻¹ will be wanted.
     most_entries
@@ -95,6 +97,7 @@ class System:
         figures: sparse.csr_array | None = None,
         noisy_figures: bool = False,
         last: int = 0,
+        ending: slice = slice(0),
         links: sparse.sparray | None = None,
         most_entries: float | None = None,
     ) -> None:
@@ -108,6 +111,10 @@ class System:
         self.unknowns = np.append(np.arange(self.size), self.figure_rows)
 
         linked = [*summands, *([] if design is None else [abs(design).T @ abs(design)])]
+        self.ending = np.arange(self.size)[ending]
+        if len(self.ending):
+            together = sparse.eye_array(self.size, format="csr")[self.ending].sum(0)[None]
+            linked.append(sparse.csr_array(together).T @ sparse.csr_array(together))
         inner = sparse.csr_array(sum(abs(matrix) for matrix in linked))
         whole = sparse.block_array([[inner, border.T], [border, None]], format="csr")
         if links is not None:
@@ -121,6 +128,7 @@ class System:
             order = np.concatenate([early, self.figure_rows, final, common])
         else:
             order = np.concatenate([early, common, self.figure_rows, final])
+        order = np.append(order[~np.isin(order, self.ending)], self.ending)
         self.pattern = Pattern.of(whole, order, most_entries)
         self._assemble = self._assembly(summands, border)
 
@@ -219,7 +227,7 @@ class System:
             weights = np.broadcast_to(weights, (count, weights.shape[-1]))
             self._add_weights(pack(weights, width), add_to=values)
         kernels.factorize(
-            values, pattern.start, pattern.rows, pattern.update_start, pattern.updates,
+            values, pattern.start, pattern.rows, pattern.turns, pattern.updates,
             aligned_zeros(len(pattern.order), width), (0,) * width,
         )  # fmt: skip
         return Factor(self, values, inputs[:, summands + 1 :])
@@ -342,6 +350,20 @@ class Conditional:
         steps = system.pattern.rank[: system.size]
         squares = _gather(self.reduced**2 / pivots, steps, self.count)
         return squares, _gather(pivots, steps, self.count)
+
+    def of_the_last(self) -> tuple[Array, Array]:
+        """The precision and the score of `System.ending`, with all else integrated out."""
+        system = self.factor.system
+        steps, size = system.pattern.rank[system.ending], len(system.ending)
+        # Their columns are full, so they are the factor's last entries.
+        entries = system.pattern.start[steps[0]] + np.arange(size * (size + 1) // 2)
+        transposed, diagonal = np.zeros((self.count, size, size)), np.arange(size)
+        transposed[:, *np.triu_indices(size)] = _gather(self.factor.values, entries, self.count)
+        pivots = transposed[:, diagonal, diagonal]
+        transposed[:, diagonal, diagonal] = 1
+        score = _gather(self.reduced, steps, self.count)[:, None] @ transposed
+        transposed *= np.sqrt(pivots)[:, :, None]
+        return transposed.mT @ transposed, score[:, 0]
 
     def mean(self) -> Array:
         """The mean of x, as (count, size)."""

@@ -21,7 +21,7 @@ from sae_pymc._types import Array, Mask
 from sae_pymc.numerics.latent.laplace.model import LatentModel
 from sae_pymc.numerics.sparse import kernels
 from sae_pymc.numerics.sparse.lanes import WIDTH
-from sae_pymc.numerics.sparse.system import Conditional, System
+from sae_pymc.numerics.sparse.system import Conditional, Factor, System
 
 CHAINS = WIDTH
 """The sparse kernels handle this many matrices for the price of one."""
@@ -205,6 +205,12 @@ class Whitening:
             )
             for block in range(len(points) // CHAINS)
         ]
+
+    @property
+    def conditional(self) -> Conditional:
+        """The approximation's distribution of δ at the points."""
+        factor = Factor(self.approximation.system, self.factor, np.empty((CHAINS, 0)))
+        return Conditional(factor, self.reduced, CHAINS)
 
     def offsets(self, scores: Array) -> Array:
         """δ, as (latent, chains)."""

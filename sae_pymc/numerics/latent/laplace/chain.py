@@ -18,6 +18,8 @@ from sae_pymc.numerics.latent.laplace.approximation import (
 )
 from sae_pymc.numerics.latent.laplace.expansions import Averages, Mode
 from sae_pymc.numerics.latent.laplace.proposal import SkewedProposal
+from sae_pymc.numerics.latent.parameters import with_columns
+from sae_pymc.numerics.latent.shrinkage import ShrinkageMove
 from sae_pymc.numerics.run import Run
 
 _QUARTER_TURN = np.pi / 2
@@ -72,10 +74,15 @@ class Chains:
     def __init__(self, mode: Mode, rng: np.random.Generator) -> None:
         self.rng, self.step, self.angle = rng, _QUARTER_TURN / 3, _QUARTER_TURN / 2
         self.acceptance = _PARAMETER_ACCEPTANCE
-        points = rng.multivariate_normal(mode.point, mode.covariance, CHAINS, method="cholesky")
+        model = mode.approximation.model
+        self.proposed = model.parameters.proposed
+        self.shrink = model.field.horseshoe and ShrinkageMove(model.field, model.parameters)
+        centre = mode.point[self.proposed]
+        near = rng.multivariate_normal(centre, mode.covariance, CHAINS, method="cholesky")
+        points = with_columns(mode.point, self.proposed, near)
         points[~np.isfinite(mode.approximation.log_marginal(points))] = mode.point
-        self._hold(mode.approximation, SkewedProposal.normal(mode.point, mode.covariance), points)
-        self.drift = np.zeros((len(self.coefficient_steps), len(mode.point)))
+        self._hold(mode.approximation, SkewedProposal.normal(centre, mode.covariance), points)
+        self.drift = np.zeros((len(self.coefficient_steps), len(centre)))
         self._place(np.zeros((len(self.approximation.system.is_variable), CHAINS)))
         # The approximation has mass where a zero count leaves none, so start no further than is
         # safe.
@@ -92,7 +99,8 @@ class Chains:
     ) -> None:
         self.approximation, self.proposal = approximation, proposal
         self.coefficient_steps = approximation.steps[approximation.model.field.coefficients]
-        (self.whitening,), scores = Whitening.each(approximation, points), proposal.scores(points)
+        (self.whitening,) = Whitening.each(approximation, points)
+        scores = proposal.scores(points[:, self.proposed])
         self._held = ProposedPoints(self.whitening, scores, proposal.log_density(scores))
         self._waiting: list[ProposedPoints] = []
 
@@ -153,7 +161,9 @@ class Chains:
                 points, scores = self.proposal.step(self._held.scores, self.angle, self.rng)
             else:
                 count = min(self.approximation.system.points_per_block, _MOST_PROPOSALS * CHAINS)
-                points, scores = self.proposal.draw(count, self.rng)
+                # A proposal holds a horseshoe's scales, which will have moved before the next.
+                points, scores = self.proposal.draw(CHAINS if self.shrink else count, self.rng)
+            points = with_columns(self.whitening.points, self.proposed, points)
             whitenings = Whitening.each(self.approximation, points)
             parts = (
                 np.split(x, len(whitenings)) for x in (scores, self.proposal.log_density(scores))
@@ -178,9 +188,22 @@ class Chains:
         held.log_density[accepted] = proposed.log_density[accepted]
         return accepted
 
+    def move_scales(self, shrink: ShrinkageMove) -> None:
+        """Propose a horseshoe's scales with z held. The proposal is reversible under p̃."""
+        held, centre = self.whitening, self.approximation.expansion.centre
+        drawn = centre + held.offsets(self.rng.standard_normal(self.scores.shape)).T
+        points = shrink(held.points, held.conditional, drawn[:, shrink.latent], self.rng, None, centre)
+        (proposed,) = Whitening.each(self.approximation, points)
+        offsets = proposed.offsets(self.scores)
+        remainder = self.approximation.remainder(offsets, proposed.parameters)
+        remainder[~np.isfinite(proposed.log_marginal)] = -np.inf
+        held.take(proposed, self._decide(remainder - self.remainder, self.scores, offsets, remainder))
+
     def iterate(self, tuning: float = 0.0) -> tuple[Array, Array]:
         """One move of each kind, and each chain's acceptance. ``tuning`` is the learning rate."""
         of_latent = self.move_latent()
+        if self.shrink:
+            self.move_scales(self.shrink)
         # A move of θ costs about as much as three leapfrog steps, and θ is the slower to mix.
         least = 1 if self.acceptance > _AMPLE_ACCEPTANCE else 2
         moves = max(least, round(_QUARTER_TURN / self.step / 3))
@@ -228,7 +251,7 @@ def _warm_up(chains: Chains, run: Run) -> None:
             chains.iterate(tuning=2 / np.sqrt(1 + iteration + 4 * stage))
             if iteration >= length // 5:
                 averages.add(chains.offsets, chains.whitening.parameters)
-                visited.append(chains.whitening.points.copy())
+                visited.append(chains.whitening.points[:, chains.proposed])
                 coefficients.append(chains.scores[chains.coefficient_steps].T)
         points = np.concatenate(visited)
         drifted = np.abs(np.median(chains.proposal.scores(points), axis=0)).max() > 0.6
@@ -257,7 +280,10 @@ def _choose_thinning(chains: Chains) -> int:
     for iteration in range(_TRIAL):
         chains.iterate(tuning=1 / np.sqrt(10 + iteration))
         coefficients = chains.latent[chains.approximation.model.field.coefficients].T
-        traces.append(np.hstack([chains.proposal.scores(chains.whitening.points), coefficients]))
+        points = chains.whitening.points
+        overall = points[:, [chains.shrink.global_column] if chains.shrink else []]
+        scores = chains.proposal.scores(points[:, chains.proposed])
+        traces.append(np.hstack([scores, overall, coefficients]))
     values = np.array(traces)
     distances = np.abs(values - np.median(values, axis=(0, 1)))
     longest = _autocorrelation_time(np.concatenate([values, distances], axis=2)).max()

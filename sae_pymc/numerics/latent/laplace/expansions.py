@@ -9,6 +9,7 @@ from sae_pymc._types import Array
 from sae_pymc.errors import InputError
 from sae_pymc.numerics.latent.laplace.approximation import Expansion, LaplaceApproximation
 from sae_pymc.numerics.latent.laplace.model import LatentModel
+from sae_pymc.numerics.latent.parameters import with_columns
 from sae_pymc.numerics.samplers.independence_metropolis import climb
 
 _FIRST_VARIANCE = 0.25
@@ -19,7 +20,10 @@ _TOLERANCE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """The approximation at the mode of x, and the mode and covariance of θ under it."""
+    """The approximation at the mode of x, and the mode and covariance of θ under it.
+
+    A horseshoe's scales stay at their start, and ``covariance`` is that of the others.
+    """
 
     approximation: LaplaceApproximation
     point: Array
@@ -40,7 +44,7 @@ def find_mode(model: LatentModel) -> Mode:
         approximation = LaplaceApproximation(
             model, _newton(model, latent, predictor, point, iteration > 0)
         )
-        point, covariance = climb(approximation.log_marginal, point, fixed_seed)
+        point, covariance = _climb(approximation, point, fixed_seed)
         if settled:
             break
         latent = latent + approximation.given(point[None])[0].mean()[0]
@@ -53,6 +57,16 @@ def find_mode(model: LatentModel) -> Mode:
         predictor = predictor + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         settled = iteration > 0 and np.abs(step).max() < _TOLERANCE
     return Mode(approximation, point, covariance)
+
+
+def _climb(
+    approximation: LaplaceApproximation, point: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    own = approximation.model.parameters.proposed
+    mode, covariance = climb(
+        lambda values: approximation.log_marginal(with_columns(point, own, values)), point[own], rng
+    )
+    return with_columns(point, own, mode[None])[0], covariance
 
 
 def _newton(

@@ -6,7 +6,6 @@ y ~ family(offset + A x)
 Arrays here have the points, or the chain's chains, on their last axis.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -79,25 +78,22 @@ class UncertainFigures:
     weights
         Each cell's share in each figure, as (figures, cells).
     parameters
-        The names of the effects' parameters.
+        Those of the effects.
     """
 
     cells: CellMeans
     predictor: LatentRows
     weights: sparse.csr_array
-    parameters: Sequence[str]
+    parameters: Parameters
     value: Array
     se: Array
 
     def cell_means(self, predictor: Array, values: Array) -> Array:
-        return self.cells.means_at(predictor.T, self._named(values)).T
+        return self.cells.means_at(predictor.T, self.parameters.named(values)).T
 
     def cell_slopes(self, predictor: Array, values: Array, means: Array) -> Array:
         """The derivative of `cell_means`."""
-        return self.cells.slopes_at(predictor.T, self._named(values), means.T).T
-
-    def _named(self, values: Array) -> dict[str, Array]:
-        return dict(zip(self.parameters, values.T, strict=True))
+        return self.cells.slopes_at(predictor.T, self.parameters.named(values), means.T).T
 
 
 @dataclass(frozen=True, eq=False)

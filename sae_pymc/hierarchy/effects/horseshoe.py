@@ -1,0 +1,109 @@
+"""``horseshoe(a + b + ...)``: many covariates, of which the data choose the few that matter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from sae_pymc._types import Array, Tensor
+from sae_pymc.errors import InputError, listing
+from sae_pymc.hierarchy.effects.priors import EffectPrior, ScalePrior, SlabPrior
+from sae_pymc.hierarchy.effects.term import BOUNDS, Rows, Term
+from sae_pymc.hierarchy.transforms import Standardized
+from sae_pymc.inputs.frames import RowNames, numbers
+from sae_pymc.inputs.random_terms import RandomTerm
+from sae_pymc.numerics.latent.structures import Horseshoe
+
+COVARIATES = "_covariate"
+"""The end of the name of the dimension along which a horseshoe's coefficients lie."""
+_MOST_EXPECTED = 10
+
+
+@dataclass(frozen=True, eq=False)
+class StandardScores:
+    """The `Reader` of some columns, standardised by the sample. An infinite ``sd`` gives zeros."""
+
+    names: Sequence[str]
+    mean: Array
+    sd: Array
+
+    def __call__(self, frame: pd.DataFrame, rows: RowNames, what: str) -> Array:
+        values = np.column_stack([numbers(frame, name, rows, what) for name in self.names])
+        return (values - self.mean) / self.sd
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HorseshoeTerm(Term):
+    """Equations 2.8, 2.11 and 3.12 of Piironen and Vehtari (2017). ``domains`` is their n."""
+
+    words = (
+        "a regression on standardised covariates under the regularised horseshoe, which shrinks "
+        "most coefficients to about zero"
+    )
+    citation = "Piironen and Vehtari (2017), Electronic Journal of Statistics 11"
+    reader: StandardScores
+    domains: int
+
+    @classmethod
+    def default_name(cls, call: RandomTerm, area: Sequence[str]) -> str:
+        return "horseshoe"
+
+    @classmethod
+    def reader_for(cls, call: RandomTerm, sample: pd.DataFrame) -> StandardScores:
+        values = np.column_stack([numbers(sample, name) for name in call.covariates])
+        varies = np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(0)
+        if not varies.any():
+            raise InputError(f"No covariate of {call} varies in the sample. Leave the term out.")
+        sd = np.where(varies, values.std(0), np.inf)
+        return StandardScores(call.covariates, values.mean(0), sd)
+
+    @classmethod
+    def construct(cls, call: RandomTerm, name: str, sample: Rows, cells: Rows) -> Self:
+        reader, labels = cls.reader_for(call, sample.frame), pd.Index(call.covariates)
+        notes = []
+        if len(constant := labels[np.isinf(reader.sd)]):
+            notes.append(
+                f"The sample has one value of {listing(constant)}, so the horseshoe makes no use "
+                "of it."
+            )
+        return cls(
+            call=call, name=name, structure=Horseshoe(len(labels)), labels=labels,
+            level=np.zeros(len(cells.domain), np.intp), reader=reader, notes=tuple(notes),
+            suffixes=("slab_variance", "global_scale", "local_scale"),
+            domains=len(np.unique(sample.domain)),
+        )  # fmt: skip
+
+    @property
+    def dimension(self) -> str:
+        return self.name + COVARIATES
+
+    def priors(self, scale: float, start: float) -> list[EffectPrior]:
+        slab, overall, local = self.parameters
+        count, positive = len(self.labels), BOUNDS["variance"]
+        expected = min(_MOST_EXPECTED, count / 2)
+        guess = scale * expected / (count - expected) / np.sqrt(self.domains)
+        return [
+            SlabPrior(slab, positive, scale, scale**2),
+            # Chains begin where the covariates together could explain all the variation.
+            ScalePrior(overall, positive, guess, scale / np.sqrt(count)),
+            ScalePrior(local, positive, 1.0, 1.0, dimension=self.dimension, length=count),
+        ]
+
+    def covariates_in(self, values: Array) -> dict[str, Array]:
+        reader = self.reader
+        return {
+            name: reader.mean[index] + reader.sd[index] * values[:, index]
+            for index, name in enumerate(reader.names)
+            if np.isfinite(reader.sd[index])
+        }
+
+    def build(self, *parameters: Tensor) -> Tensor:
+        slab, overall, local = parameters
+        sd = overall * local / pt.sqrt(1 + (overall * local) ** 2 / slab)
+        return pm.Normal(
+            self.variable, 0, sd, dims=self.dimension, default_transform=Standardized()
+        )
