@@ -18,6 +18,8 @@ warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", Fu
 
 if TYPE_CHECKING:
     from sae_pymc import datasets, steps, studies
+    from sae_pymc.choosing.estimating import estimate
+    from sae_pymc.choosing.validating import validate
     from sae_pymc.errors import FitWarning, InputError
     from sae_pymc.files.table import read_table
     from sae_pymc.fitting import fit
@@ -55,6 +57,7 @@ __all__ = [
     "datasets",
     "direct",
     "dirichlet_multinomial",
+    "estimate",
     "fay_herriot",
     "fit",
     "fit_many",
@@ -71,6 +74,7 @@ __all__ = [
     "smooth_variances",
     "steps",
     "studies",
+    "validate",
 ]
 
 __getattr__, __dir__ = lazy_exports(
@@ -88,6 +92,7 @@ __getattr__, __dir__ = lazy_exports(
         "datasets": None,
         "direct": "survey.direct",
         "dirichlet_multinomial": "models.proportions.dirichlet_multinomial",
+        "estimate": "choosing.estimating",
         "fay_herriot": "models.fay_herriot.factory",
         "fit": "fitting",
         "fit_many": "parallel",
@@ -104,5 +109,6 @@ __getattr__, __dir__ = lazy_exports(
         "smooth_variances": "survey.smoothing",
         "steps": None,
         "studies": None,
+        "validate": "choosing.validating",
     },
 )

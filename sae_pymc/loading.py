@@ -18,7 +18,15 @@ def load(path: str | os.PathLike[str]) -> Fit:
     >>> sae.load("milk.nc").estimates().equals(milk_fit.estimates())
     True
     """
-    return from_record(_in_todays_kinds(_with_free_variables(read_record(path, saved_class))))
+    record = read_record(path, saved_class)
+    return from_record(_in_todays_kinds(_with_free_variables(_with_score(record))))
+
+
+def _with_score(record: Record) -> Record:
+    """Earlier releases scored no arcsine fit to estimates of 0 or 1, but saved its likelihood."""
+    was_refused = record.no_comparison.startswith("A direct estimate of exactly 0 or 1")
+    is_plain = not record.unbenchmarked.benchmark
+    return replace(record, no_comparison="") if was_refused and is_plain else record
 
 
 def _in_todays_kinds(record: Record) -> Record:

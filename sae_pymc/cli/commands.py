@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from sae_pymc._version import __version__
+from sae_pymc.cli.choosing_commands import estimate, validate
 from sae_pymc.cli.count_commands import binomial, poisson
 from sae_pymc.cli.declaring import column, option, with_groups
 from sae_pymc.cli.direct_command import direct
@@ -51,6 +52,8 @@ def demo(
     run_demo(out)
 
 
+app.command()(estimate)
+app.command()(validate)
 app.command()(direct)
 
 

@@ -63,10 +63,10 @@ def run_direct(
     unasked = [*dict(conditions), *([] if clusters else survey.likely_clusters)]
     frame = survey.read(kinds_of(either=unasked) | kinds_of(labels, answers, numbers))
     frame, where = _with_subpopulation(frame, conditions, survey)
-    response, y = _response(frame, question, where, design.weights, survey), question.y
+    values, y = response(frame, question, where, design.weights, survey), question.y
     if question.equals is not None and y in (*labels, *numbers, question.denominator):
         y = f"{y}={question.equals}"  # the column is needed as it is, too
-    frame[y] = response
+    frame[y] = values
     areas = None
     if file := files.get("population"):
         keys = [name for name in area if name in file] or area
@@ -159,12 +159,12 @@ def _with_subpopulation(
     return frame, name
 
 
-def _response(
-    frame: pd.DataFrame, question: Question, where: str | None, weights: str, file: File
+def response(
+    frame: pd.DataFrame, question: Question, where: str | None, weights: str | None, file: File
 ) -> pd.Series:
     """The values to average."""
     y, equals = question.y, question.equals
-    rows = frame[weights] != 0
+    rows = pd.Series(True, frame.index) if weights is None else frame[weights] != 0
     if where is not None:
         rows &= frame[where] == 1
     averaged = [question.denominator, y if equals is None else None]

@@ -3,7 +3,8 @@
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from sae_pymc.inputs.random_terms import split_terms
 from sae_pymc.inputs.smoothed import ESTIMATED_SIZE
 from sae_pymc.inputs.spellings import similar_names
 from sae_pymc.results.benchmarking.levels import levels_of
-from sae_pymc.results.fit import from_record
+from sae_pymc.results.fit import Fit, from_record
 
 
 @dataclass(frozen=True)
@@ -143,10 +144,7 @@ class OpenJob:
         """
         job = self.job
         self.covariates.note_if_unused()
-        levels = [
-            parse_benchmark(job.benchmarking, x, self.files.get(x.role), given.get("counts"))
-            for x in self.levels
-        ]
+        levels = self.benchmark_levels(given.get("counts"))
         if benchmark_key is not None:
             levels = [{benchmark_key: level} for level in levels]
         afterwards = job.benchmarking.benchmarked
@@ -157,11 +155,9 @@ class OpenJob:
         given |= {"area": self.area_argument, "benchmark": benchmark, "prior": prior}
         if job.size is not None:
             given["size"] = job.size
-        if (spatial := self.spatial).neighbours is not None:
-            given["neighbours"] = sae.neighbours(
-                spatial.neighbours, on=self._neighbours_on(given.get("formula", "")),
-                snap=spatial.snap, contiguity=spatial.contiguity, join_islands=spatial.join_islands,
-            )  # fmt: skip
+        formula = given.get("formula", "")
+        if self.spatial.neighbours is not None:
+            given["neighbours"] = self.neighbours(formula)
         model = getattr(sae, factory)(**given)
         # These fail, if at all, before the long part.
         areas = origin_of(model).specification.areas.covered
@@ -170,16 +166,37 @@ class OpenJob:
             levels_of(levels, areas)
         if job.where:
             notes = [f"Only the rows with {listing(job.where)} are used.", *notes]
-        with warnings.catch_warnings():
-            if sys.stdout.isatty():  # where the printed fit will show them
-                warnings.simplefilter("ignore", sae.FitWarning)
+        with self.fitting():
             record = sae.fit(model, **asdict(job.sampling))._record
             described = replace(record.description, notes=(*notes, *record.description.notes))
             fit = from_record(replace(record, description=described))
             fit = fit.benchmarked(levels) if afterwards else fit
+        self.finish(fit, formula)
+
+    def benchmark_levels(self, counts: Any = None) -> list[Any]:
+        options = self.job.benchmarking
+        return [parse_benchmark(options, x, self.files.get(x.role), counts) for x in self.levels]
+
+    def neighbours(self, formula: str) -> Any:
+        if (spatial := self.spatial).neighbours is None:
+            return None
+        return sae.neighbours(
+            spatial.neighbours, on=self._neighbours_on(formula), snap=spatial.snap,
+            contiguity=spatial.contiguity, join_islands=spatial.join_islands,
+        )  # fmt: skip
+
+    @contextmanager
+    def fitting(self) -> Iterator[None]:
+        with warnings.catch_warnings():
+            if sys.stdout.isatty():  # where the printed fit will show them
+                warnings.simplefilter("ignore", sae.FitWarning)
+            yield
+
+    def finish(self, fit: Fit, formula: str) -> None:
+        """Print the fit, and write its files."""
+        job, output = self.job, self.job.output
         print(fit, end="\n\n")
-        output = job.output
-        if output.shapes is None and self._neighbours_are_a_map(given.get("formula", "")):
+        if output.shapes is None and self._neighbours_are_a_map(formula):
             output = replace(output, shapes=self.spatial.neighbours, on=self.spatial.neighbours_on)
         write_results(fit, output, ", ".join(job.where or ()).replace("=", " "))
 

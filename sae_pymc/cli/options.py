@@ -241,3 +241,24 @@ class UnitLevel:
 Clusters = Annotated[
     str | None, column("The survey's first-stage units. The population need not know them.")
 ]
+
+
+SURVEY = "Survey"
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What ``estimate`` and ``validate`` are told of the sample."""
+
+    data: DataFile
+    y: Annotated[str, column("What to average.", SURVEY)]
+    area: Annotated[
+        list[str], column("The area's code or name, under the same name in every file.", SURVEY)
+    ]
+    equals: Annotated[
+        str | None,
+        option("Estimate the share of units with this code or label in --y.", "VALUE", SURVEY),
+    ] = None
+    weights: Annotated[str | None, column("Survey weights.", SURVEY)] = None
+    strata: Annotated[_Repeated, column("Strata.", SURVEY)] = None
+    clusters: Annotated[str | None, column("First-stage clusters.", SURVEY)] = None

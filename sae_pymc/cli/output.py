@@ -10,17 +10,21 @@ from typing import TYPE_CHECKING, Any
 from sae_pymc.cli.messages import note
 from sae_pymc.cli.options import Output
 from sae_pymc.cli.values import labels_in, numbers_in
-from sae_pymc.errors import InputError
+from sae_pymc.errors import InputError, rounded
 from sae_pymc.files.atomic import write_together
 from sae_pymc.files.outlines import read_outlines
 from sae_pymc.files.table import find_name
 from sae_pymc.files.writing import write_estimates
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from sae_pymc.inputs.areas import AreaTable
     from sae_pymc.results.fit import Fit
 
+VALIDATION = "validation.csv"
 _OPTIONAL_FILES = {
+    VALIDATION: "sae-pymc estimate",
     "estimates.xlsx": "--excel",
     "change.csv": "--change",
     "change.xlsx": "--change with --excel",
@@ -125,6 +129,11 @@ def write_results(fit: "Fit", output: Output, subset: str = "") -> None:
     tables = {"estimates": fit.estimates(interval=output.interval, scale=output.scale, **grading)}
     if change is not None:
         tables["change"] = fit.change(*change, level=output.level)
+    paths = _targets(output)
+    if (validation := fit.validation) is not None:
+        print(validation_text(validation), end="\n\n")
+        tables["validation"] = validation
+        paths.append(paths[0].with_name(VALIDATION))
     title = output.title
     if title is None and subset:
         title = f"{heading(fit._record.description.response)}, {subset}"
@@ -138,7 +147,6 @@ def write_results(fit: "Fit", output: Output, subset: str = "") -> None:
     }
     writers["posterior"] = partial(fit.save, compact=output.compact)
     writers["report"] = partial(fit.report, title=title, change=change, **shown, **grading)
-    paths = _targets(output)
     paths[0].parent.mkdir(parents=True, exist_ok=True)
     write_together({path: writers[path.stem] for path in paths})
     _print_findings(fit)
@@ -149,6 +157,13 @@ def write_results(fit: "Fit", output: Output, subset: str = "") -> None:
     for name, option in _OPTIONAL_FILES.items():
         if (stale := paths[0].with_name(name)) not in paths and stale.exists():
             note(f"{name} in that folder is not from this run. {option} replaces it.")
+
+
+def validation_text(table: "pd.DataFrame") -> str:
+    """Every column but the errors, which are warnings; and the notes."""
+    shown = table.drop(columns="error", errors="ignore").rename_axis(None)
+    notes = [fill(f"Note: {text}", 100) for text in table.attrs["notes"]]
+    return "\n".join([shown.to_string(float_format=rounded, na_rep=""), *notes])
 
 
 def _print_findings(fit: "Fit") -> None:

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from sae_pymc._types import Array, Mask
+from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.errors import listing
+from sae_pymc.inputs.areas import AreaTable
 
 # A gap must be beyond chance, and large beside the covariate's own standard deviation. Surveys
 # oversample some groups on purpose, which does a model no harm, so indicators get more room.
@@ -54,6 +56,25 @@ def covariate_warnings(
                 "the population: give its weights."
             )
     return found
+
+
+def unit_covariate_warnings(
+    terms: Sequence[str],
+    design: Array,
+    weight: Array,
+    area: IntArray,
+    population_mean: Array,
+    areas: AreaTable,
+) -> list[str]:
+    """`covariate_warnings`, or else `areas_beyond_sample`, from the sample's weighted rows."""
+    totals = sparse.csr_array((weight, (area, np.arange(len(area)))), (len(areas), len(area)))
+    size, squares = totals.sum(1), np.bincount(area, weight**2, len(areas))
+    inside = totals @ design / np.maximum(size, 1e-300)[:, None]
+    variance = np.average((design - np.average(design, 0, weight)) ** 2, 0, weight)
+    count = areas.is_covered * size**2 / np.where(squares > 0, squares, 1)
+    return covariate_warnings(terms, count, inside, variance, population_mean) or (
+        areas_beyond_sample(terms, design, population_mean, areas.labels)
+    )
 
 
 def _disagreement(count: Array, inside: Array, outside: Array, variance: float) -> str:

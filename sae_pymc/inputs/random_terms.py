@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from sae_pymc.errors import InputError, listing, suggestion
 
 INDEPENDENT, HORSESHOE = "independent", "horseshoe"
+COVARIATES = "_covariate"
+"""The end of the name of the dimension along which a horseshoe's coefficients lie."""
 _AND_SO_ON = "..."
 
 
@@ -167,7 +169,9 @@ def spelled_out(names: Sequence[str], columns: Iterable[object]) -> list[str]:
         ends = names[position - 1], names[position + 1]
         for end in ends:
             if end not in known:
-                raise InputError(f"There is no column '{end}' beside '...'. {suggestion(end, known)}")
+                raise InputError(
+                    f"There is no column '{end}' beside '...'. {suggestion(end, known)}"
+                )
         first, last = map(known.index, ends)
         if first >= last:
             raise InputError(f"In the table, '{ends[1]}' does not come after '{ends[0]}'.")
@@ -187,7 +191,9 @@ def split_formula(formula: str, columns: Iterable[object]) -> tuple[str, list[Ra
     return fixed, terms
 
 
-def split_terms(formula: str, columns: Iterable[object] | None = None) -> tuple[str, list[RandomTerm]]:
+def split_terms(
+    formula: str, columns: Iterable[object] | None = None
+) -> tuple[str, list[RandomTerm]]:
     """The formula without its random terms, and those terms in the order written.
 
     A formula that has none, or is no formula, comes back as it is. A curve leaves its straight line

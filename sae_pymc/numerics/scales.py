@@ -18,6 +18,15 @@ class Transform:
     slope: Callable[[Array], Array]
     bounds: tuple[float, float]
 
+    def log_jacobian(self, observed: Array) -> Array:
+        """What carries each observation's density from the model's scale to the data's.
+
+        A share of 0 or 1 has no density there, so a table with one is scored on the model's scale.
+        """
+        if np.isin(observed, self.bounds).any():
+            return np.zeros(len(observed))
+        return np.log(self.slope(observed))
+
 
 TRANSFORMS = {
     "identity": Transform(lambda y: y, lambda z: z, np.ones_like, (-np.inf, np.inf)),

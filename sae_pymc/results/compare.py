@@ -20,7 +20,8 @@ def compare(
 ) -> pd.DataFrame:
     """Rank fits of the same observations by how well each predicts one that is left out.
 
-    Fits on different transformed scales are compared on the data's own scale. A fit that is
+    Fits on different transformed scales are compared on the data's own scale, but arcsine fits
+    to estimates of 0 or 1 only with each other, on theirs. A fit that is
     conditioned on an outside figure is scored given that figure. Other benchmarked fits are
     refused, and so are fits with different survey weights.
 
@@ -59,6 +60,7 @@ def compare(
             raise InputError(f"'{name}' cannot be compared. {record.no_comparison}")
         records[name] = record.modelled
     orders = _common_order(records, leave_out)
+    _check_scales(records)
     criterion = loo if ic == "loo" else waic
     results, pointwise = {}, {}
     for name, record in records.items():
@@ -76,6 +78,22 @@ def compare(
 
         return older_arviz.table(table, ic)
     return table
+
+
+def _check_scales(records: Mapping[str, Record]) -> None:
+    """An arcsine fit to shares of 0 or 1 has a score on its own scale alone."""
+    own = [
+        name
+        for name, record in records.items()
+        if record.areas.bounds == (0, 1)
+        and not comparable(record).has_counts()
+        and np.isin(comparable(record).observed, (0, 1)).any()
+    ]
+    if own and (others := [name for name in records if name not in own]):
+        raise InputError(
+            f"Some direct estimates are exactly 0 or 1, so '{own[0]}' is scored on the arcsine "
+            f"scale, and '{others[0]}' is not. sae.validate compares routes on any scales."
+        )
 
 
 def _common_order(records: Mapping[str, Record], leave_out: str | None) -> dict[str, IntArray]:

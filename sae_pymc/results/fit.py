@@ -19,6 +19,7 @@ from sae_pymc.results.checks.convergence import parameter_summary
 from sae_pymc.results.estimates import CV_LIMITS
 from sae_pymc.results.presenting import Presenting
 from sae_pymc.results.record import Record
+from sae_pymc.results.validation import Validation, validation_table
 
 
 class Fit(Presenting):
@@ -88,6 +89,31 @@ class Fit(Presenting):
         ()
         """
         return self._record.warnings
+
+    @property
+    def calls(self) -> str:
+        """The Python calls that `estimate` made; empty for any other fit.
+
+        Run with its ``data``, ``population`` and any ``neighbours``, they give this fit again.
+
+        Examples
+        --------
+        >>> milk_fit.calls
+        ''
+        """
+        return self._record.calls
+
+    @property
+    def validation(self) -> Validation | None:
+        """The table of `validate` by which `estimate` chose its route; None for any other fit.
+
+        Examples
+        --------
+        >>> milk_fit.validation is None
+        True
+        """
+        scores = self._record.validation
+        return None if scores is None else validation_table(scores)
 
     @cached_property
     def idata(self) -> Any:

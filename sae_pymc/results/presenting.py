@@ -168,6 +168,33 @@ class Presenting(Publishing):
 
         return curves.curve(self._record, covariate, level, ax)
 
+    def plot_covariates(
+        self, most: int = 20, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the largest coefficients of a term ``horseshoe(...)``, with their intervals.
+
+        Each is the effect of one standard deviation of its covariate. Covariates that are alike
+        share an effect, so the interval of each may reach zero.
+
+        Parameters
+        ----------
+        most : int
+            How many covariates to show.
+        level, ax
+            As in `plot_estimates`.
+
+        Examples
+        --------
+        >>> schools = sae.datasets.california_population()
+        >>> model = sae.mixed_model("api00 ~ horseshoe(meals + ell + tested) + (1 | cname)",
+        ...                         schools.sample(500, random_state=1), area="cname",
+        ...                         population=schools)
+        >>> ax = sae.fit(model, seed=1).plot_covariates()
+        """
+        from sae_pymc.results.plotting import covariates
+
+        return covariates.largest(self._record, most, level, ax)
+
     def plot_shrinkage(
         self, *, category: Any = None, ax: Axes | None = None, where: Where = None
     ) -> Axes:

@@ -4,7 +4,7 @@ import re
 import sys
 import unicodedata
 from html import escape
-from textwrap import fill
+from textwrap import fill, indent
 
 from sae_pymc.results.record import Record
 
@@ -65,6 +65,8 @@ def as_text(record: Record) -> str:
         fill(printable(text), 100, initial_indent=f"  {heading:<11}", subsequent_indent=" " * 13)
         for heading, text in _lines(record)
     ]
+    if record.calls:
+        lines.append(f"  {'Calls':<11}{indent(printable(record.calls), ' ' * 13).lstrip()}")
     return "\n".join([printable(record.description.title), *lines])
 
 
@@ -74,6 +76,11 @@ def as_html(record: Record) -> str:
         style = "text-align:left;color:#c2410c" if heading == "Warning" else "text-align:left"
         rows.append(
             f'<tr><th style="{style}">{heading}</th><td style="{style}">{escape(text)}</td></tr>'
+        )
+    if record.calls:
+        left = 'style="text-align:left"'
+        rows.append(
+            f"<tr><th {left}>Calls</th><td {left}><pre>{escape(record.calls)}</pre></td></tr>"
         )
     title = (
         f'<tr><th colspan="2" style="text-align:left">{escape(record.description.title)}</th></tr>'

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sae_pymc._types import Array, IntArray
@@ -64,6 +65,8 @@ class Record:
     outside
         If the population lacks some sampled areas, what `modelled` needs: the ``areas``,
         ``columns`` and ``coordinate`` with them, and their own ``draws``. Else empty.
+    calls, validation
+        From `estimate`: the Python calls that it made, and its comparison of the routes.
     """
 
     description: Description
@@ -88,6 +91,8 @@ class Record:
     before_benchmarking: dict[str, Any] = field(default_factory=dict)
     benchmarked_regions: dict[str, IntArray] = field(default_factory=dict)
     outside: dict[str, Any] = field(default_factory=dict)
+    calls: str = ""
+    validation: pd.DataFrame | None = None
 
     @property
     def modelled(self) -> "Record":

@@ -17,6 +17,7 @@ from sae_pymc.errors import InputError, check_choice, listing, warn
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import domain_columns, factorize_domains
 from sae_pymc.inputs.labels import match_labels
+from sae_pymc.inputs.random_terms import COVARIATES
 from sae_pymc.inputs.regions import area_column
 from sae_pymc.inputs.time import is_time, same_times, start_with_years, times_of
 from sae_pymc.results.record import Record
@@ -231,3 +232,9 @@ def _with_categories(record: Record, at: Any) -> Record:
         columns=columns,
         outside={},
     )
+
+
+def horseshoe_variable(record: Record) -> str | None:
+    """The name of a horseshoe's coefficients, if the model has one."""
+    names = record.description.parameters
+    return next((x for x in names if str(record.posterior[x].dims[-1]).endswith(COVARIATES)), None)

@@ -9,17 +9,17 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from sae_pymc._types import Array, Tensor
+from sae_pymc._types import Array, IntArray, Tensor
 from sae_pymc.errors import InputError, listing
 from sae_pymc.hierarchy.effects.priors import EffectPrior, ScalePrior, SlabPrior
 from sae_pymc.hierarchy.effects.term import BOUNDS, Rows, Term
 from sae_pymc.hierarchy.transforms import Standardized
+from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.inputs.coverage import extrapolation_warnings, unit_covariate_warnings
 from sae_pymc.inputs.frames import RowNames, numbers
-from sae_pymc.inputs.random_terms import RandomTerm
+from sae_pymc.inputs.random_terms import COVARIATES, RandomTerm
 from sae_pymc.numerics.latent.structures import Horseshoe
 
-COVARIATES = "_covariate"
-"""The end of the name of the dimension along which a horseshoe's coefficients lie."""
 _MOST_EXPECTED = 10
 
 
@@ -34,6 +34,11 @@ class StandardScores:
     def __call__(self, frame: pd.DataFrame, rows: RowNames, what: str) -> Array:
         values = np.column_stack([numbers(frame, name, rows, what) for name in self.names])
         return (values - self.mean) / self.sd
+
+    def restored(self, scores: Array) -> tuple[list[str], Array]:
+        """The covariates that vary, in their own units."""
+        own = np.flatnonzero(np.isfinite(self.sd)).tolist()
+        return [self.names[at] for at in own], self.mean[own] + self.sd[own] * scores[:, own]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,11 +75,15 @@ class HorseshoeTerm(Term):
                 f"The sample has one value of {listing(constant)}, so the horseshoe makes no use "
                 "of it."
             )
+        warnings = []
+        if cells.what == sample.what:  # the cells are the rows of a table of areas
+            names, values = reader.restored(cells.read(reader))
+            warnings = extrapolation_warnings(names, values, cells.observed, cells.domains)
         return cls(
             call=call, name=name, structure=Horseshoe(len(labels)), labels=labels,
             level=np.zeros(len(cells.domain), np.intp), reader=reader, notes=tuple(notes),
             suffixes=("slab_variance", "global_scale", "local_scale"),
-            domains=len(np.unique(sample.domain)),
+            domains=len(np.unique(sample.domain)), warnings=tuple(warnings),
         )  # fmt: skip
 
     @property
@@ -93,13 +102,12 @@ class HorseshoeTerm(Term):
             ScalePrior(local, positive, 1.0, 1.0, dimension=self.dimension, length=count),
         ]
 
-    def covariates_in(self, values: Array) -> dict[str, Array]:
-        reader = self.reader
-        return {
-            name: reader.mean[index] + reader.sd[index] * values[:, index]
-            for index, name in enumerate(reader.names)
-            if np.isfinite(reader.sd[index])
-        }
+    def doubts(
+        self, sample: Array, weight: Array, area: IntArray, population: Array, areas: AreaTable
+    ) -> list[str]:
+        """Where the ``sample``'s rows of Z disagree with the areas' means in the ``population``."""
+        (names, own), (_, theirs) = self.reader.restored(sample), self.reader.restored(population)
+        return unit_covariate_warnings(names, own, weight, area, theirs, areas)
 
     def build(self, *parameters: Tensor) -> Tensor:
         slab, overall, local = parameters

@@ -201,13 +201,6 @@ class Term(ABC):
         """What a fit keeps to draw the term as a function of a covariate. See `Record.curves`."""
         return {}
 
-    def covariates_in(self, values: Array) -> dict[str, Array]:
-        """The covariates behind the reader's ``values``, if the regression lacks them.
-
-        The checks that compare a sample with its population then take these too.
-        """
-        return {}
-
     def matrix(self, rows: Rows) -> sparse.csr_array:
         """Z, as (rows, effects)."""
         return self.in_cells(None if self.reader is None else rows.read(self.reader), rows.cell)

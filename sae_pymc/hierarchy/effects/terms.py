@@ -194,7 +194,12 @@ class Terms:
     @property
     def summarised(self) -> list[str]:
         """The effects that a fit's summary lists, after the parameters."""
-        return [f"{term.name}_effect" for term in self.each if isinstance(term, HorseshoeTerm)]
+        return [f"{term.name}_effect" for _, term in self.horseshoes]
+
+    @property
+    def horseshoes(self) -> list[tuple[int, HorseshoeTerm]]:
+        """One at most, with its position."""
+        return [(at, term) for at, term in enumerate(self.each) if isinstance(term, HorseshoeTerm)]
 
     @property
     def has_by_size(self) -> bool:

@@ -106,8 +106,9 @@ def unit_data(
 
     cell_design = design.apply(population.groups, labels[population.area], "population")
     home, doubts = covariates.match_cells(
-        design, sample, position, population, group_columns(placed), census.outside
-    )
+        design, sample, position, population, group_columns(placed), census.outside,
+        [name for term in random for name in term.covariates],
+    )  # fmt: skip
     refuse_means(random, population)
     observed = np.bincount(home, minlength=len(population.area)) > 0
     cells = Rows(
@@ -123,6 +124,7 @@ def unit_data(
     matrix = np.column_stack([design.matrix[first], *(trend[home] for trend in trends.values())])
     design.check_rank(matrix, names, "sampled units", sample)
     in_sample, in_cells, averaged = _effects(terms, placed, rows, cells)
+    of_sample = Predictor(matrix, in_sample)
     of_cells = Predictor(np.column_stack([cell_design, *trends.values()]), in_cells)
 
     weighting = replace(weighting, values=weighting.values[used])
@@ -158,7 +160,7 @@ def unit_data(
         *weighting.notes(design.matrix, count / exposed, observations.area, what),
     )
     doubts += census.warnings
-    doubts += covariates.covariate_doubts(names, observations, matrix, targets, areas)
+    doubts += covariates.covariate_doubts(names, terms, observations, of_sample, targets, areas)
     doubts += observations.doubts_about_weights()
     if withheld is None:
         doubts += design_warnings(
@@ -166,7 +168,7 @@ def unit_data(
             of_survey, source, [exposure],
         )  # fmt: skip
     return CountData(
-        names, terms, observations, Predictor(matrix, in_sample), areas, parsed.response, targets,
+        names, terms, observations, of_sample, areas, parsed.response, targets,
         notes, tuple(doubts),
     )  # fmt: skip
 

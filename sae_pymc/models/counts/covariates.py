@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sae_pymc._types import Array, IntArray
+from sae_pymc._types import IntArray
 from sae_pymc.errors import InputError, rounded
+from sae_pymc.hierarchy.effects.terms import Terms
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.cells import Matching, combined_codes
-from sae_pymc.inputs.coverage import areas_beyond_sample, covariate_warnings
+from sae_pymc.inputs.coverage import unit_covariate_warnings
 from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.frames import numbers
 from sae_pymc.inputs.population import Population
 from sae_pymc.inputs.unit_checks import repeated_areas
 from sae_pymc.models.counts.observations import SampledCounts
+from sae_pymc.numerics.latent.predictor import Predictor
 from sae_pymc.numerics.latent.targets import CellMeans
 
 _MOST_CODES = 12  # a numeric column with no more whole values than this may define cells
@@ -28,12 +30,13 @@ def match_cells(
     population: Population,
     groups: Sequence[str],
     outside: int,
+    of_terms: Sequence[str],
 ) -> tuple[IntArray, list[str]]:
     """For each sampled row, a population cell with its area and ``groups``; and any warnings.
 
     A sampled cell that the population lacks is refused. In a table of cells, that is a combination
     of all the columns that have levels. A census of units is seldom the very one that was sampled,
-    so there the factors are taken one at a time.
+    so there the factors are taken one at a time. ``of_terms`` are the random terms' covariates.
     """
     matching = Matching(sample, area, population.groups, population.area, population.labels)
     keys = matching.keys(groups)
@@ -49,7 +52,7 @@ def match_cells(
         for name, codes in factors.items():
             matching.find({name: codes})
         return home, []
-    for name in design.formula.covariates:
+    for name in dict.fromkeys([*design.formula.covariates, *of_terms]):
         if name not in factors and (codes := _numeric_codes(sample, area, population, name)).size:
             factors[name] = codes
     matching.find(keys | factors)
@@ -85,24 +88,18 @@ def _refuse_means(finding: str) -> None:
 
 def covariate_doubts(
     columns: list[str],
+    terms: Terms,
     observations: SampledCounts,
-    design: Array,
+    sample: Predictor,
     targets: CellMeans,
     table: AreaTable,
 ) -> list[str]:
-    """Compare the covariates' means in each area. ``design`` has the sample's distinct rows."""
-    areas, weight = len(table), observations.weighted_exposure
-    totals = sparse.csr_array(
-        (weight, (observations.area, observations.cell)), (areas, len(design))
-    )
-    inside = totals @ design / np.maximum(totals.sum(1), 1e-300)[:, None]
-    by_cell = totals.sum(0)
-    centred = design - np.average(design, 0, by_cell)
-    variance = np.average(centred**2, 0, by_cell)
-    outside = targets.by_area(targets.predictor.design.T * targets.share).T
-    # All the units of a row share its covariates, so it is the rows that count here.
-    squares = np.bincount(observations.area, weight**2, areas)
-    rows = table.is_covered * totals.sum(1) ** 2 / np.where(squares > 0, squares, 1)
-    return covariate_warnings(columns, rows, inside, variance, outside) or areas_beyond_sample(
-        columns, design, outside, table.labels
-    )
+    """Compare the covariates' means in each area. All the units of a row share its covariates."""
+    cell, rows = observations.cell, (observations.weighted_exposure, observations.area)
+    in_area = sparse.csr_array((targets.share, (targets.area, np.arange(len(targets.area)))))
+    outside = in_area @ targets.predictor.design
+    found = unit_covariate_warnings(columns, sample.design[cell], *rows, outside, table)
+    for at, term in terms.horseshoes:
+        outside = (in_area @ targets.predictor.matrices[at]).toarray()
+        found += term.doubts(sample.matrices[at].toarray()[cell], *rows, outside, table)
+    return found

@@ -148,11 +148,6 @@ class AreaLevel(Specification):
                 )
         return tuple(notes)
 
-    def no_comparison(self) -> str:
-        on_edge = np.isin(self.areas.direct[self.data.sampled], self.areas.bounds).any()
-        edge = "A direct estimate of exactly 0 or 1 has no finite density on the data's scale."
-        return super().no_comparison() or (edge if on_edge else "")
-
     def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
         data, estimates = self.data, few_draws(posterior)["area_mean"].mean(axis=0)
         gain = relative_gain(self._slope(estimates), estimates, self.areas.direct)

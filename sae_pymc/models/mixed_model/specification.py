@@ -26,7 +26,7 @@ from sae_pymc.numerics.area_residuals import AreaResiduals, few_draws
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.latent.gaussian import GaussianField
 from sae_pymc.numerics.latent.residuals import posterior_means, residuals_by_area
-from sae_pymc.numerics.likelihood import Likelihood
+from sae_pymc.numerics.likelihood import Likelihood, membership
 from sae_pymc.numerics.run import Route
 from sae_pymc.numerics.weighting.second_stage import as_outside_figures, first_stage
 
@@ -88,7 +88,13 @@ class MixedModel(Specification):
         return {name: design.second_stage.after(route) for name, route in routes.items()}
 
     def warnings(self) -> tuple[str, ...]:
-        return self.data.units.warnings()
+        units, design, found = self.data.units, self.data.design, []
+        for at, term in self.data.terms.horseshoes:
+            own = design.sample.matrices[at]
+            total = membership(units.area, len(self.areas)).T @ own + design.unsampled.matrices[at]
+            means = total.toarray() / units.size[:, None]
+            found += term.doubts(own.toarray(), units.power, units.area, means, units.areas)
+        return (*units.warnings(), *found)
 
     def survey_estimates(self, posterior: Samples) -> tuple[Array, Array]:
         units = self.data.units

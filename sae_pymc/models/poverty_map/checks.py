@@ -57,6 +57,12 @@ def covariates(data: PovertyData) -> tuple[ExtraTable, list[str]]:
         means,
         holds_means=False,
     )
+    for at, horseshoe in data.terms.horseshoes:
+        rows = sample.further[at].matrix.toarray()
+        before = [x for x in zip(data.terms.each[:at], sample.further, strict=False) if x[0].reader]
+        first = len(data.covariates) + sum(effect.matrix.indptr[1] for _, effect in before)
+        theirs = census.design_mean[:, first : first + rows.shape[1]]
+        found += horseshoe.doubts(rows, sample.power, sample.area, theirs, data.areas)
     for term, values, (least, most) in zip(data.covariates, design.T, ranges.T, strict=True):
         low, high = values.min(), values.max()
         # Among enough households, two values are a code, and any other value a mistake.

@@ -56,5 +56,5 @@ class FieldLikelihood(NormalLikelihood):
         return self._one_out(posterior, rows)
 
     def group_log_density(self, posterior: Samples, group: IntArray) -> Array:
-        log_jacobian = np.bincount(group, np.log(self.scale.slope(self.observed)))
+        log_jacobian = np.bincount(group, self.scale.log_jacobian(self.observed))
         return GroupsOut(self._observations(), self.figure_gaps, group)(posterior) + log_jacobian

@@ -212,7 +212,9 @@ def _in_turns(start: IntArray, updates: Array) -> tuple[IntArray, Array]:
     size, (target, first, count, length) = len(start) - 1, updates.T
     stretch = start[:-1] // _CACHED_ENTRIES
     source = stretch[first + count - 1]
-    is_early = (length == np.diff(start)[target]) & (start[first + 1] - start[first] > _SHORT_COLUMN)
+    is_early = (length == np.diff(start)[target]) & (
+        start[first + 1] - start[first] > _SHORT_COLUMN
+    )
     turn = np.where(is_early, source, stretch[target]) * size + target
     order = np.argsort(turn, kind="stable")
     every = np.union1d(turn[is_early], stretch * size + np.arange(size))

@@ -71,6 +71,7 @@ def render(record: Record, diagnostics: Diagnostics, options: Options) -> str:
         figures = pictures.estimate_maps(record, drawn, geography) if geography else []
         figures += [pictures.intervals(part, level, len(drawn)) for part in drawn]
         figures += _pooled_figures(record, table, choices, diagnostics.residuals, thresholds)
+        figures += pictures.of_the_model(record, level)
     checks = list(diagnostics.checks.itertuples())
     has_atlas = any(each.colouring for each in figures)
     warned = " ".join(record.warnings)
@@ -102,6 +103,8 @@ def render(record: Record, diagnostics: Diagnostics, options: Options) -> str:
         change=change,
         parameters=report_table.parameters(parameters.head(_MOST_PARAMETERS)),
         more_parameters=max(0, len(parameters) - _MOST_PARAMETERS),
+        calls=record.calls,
+        validation=None if record.validation is None else report_table.extra(record.validation),
         checks=checks,
         extra_tables={each.title: report_table.extra(each.frame) for each in record.tables},
         methods=methods.paragraph(record, level, thresholds),

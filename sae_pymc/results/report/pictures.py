@@ -14,17 +14,18 @@ from matplotlib.figure import Figure
 
 from sae_pymc._types import Array
 from sae_pymc.errors import warning_filters
-from sae_pymc.results.plotting import canvas, maps, plots
+from sae_pymc.results.plotting import canvas, covariates, maps, plots, routes
 from sae_pymc.results.record import Record
 from sae_pymc.results.report import atlas
 from sae_pymc.results.report.views import INDICATOR, View
-from sae_pymc.results.selection import heading, only_category
+from sae_pymc.results.selection import heading, horseshoe_variable, only_category
 
 MOST_PARTS = 30
 """Each year, indicator or category costs a figure or two, and the page must stay light."""
 
 _MOST_CATEGORIES = 12
 _MOST_IN_FULL = 6
+_MOST_COVARIATES = 15
 
 
 @dataclass(frozen=True)
@@ -174,6 +175,20 @@ def residuals(values: pd.Series, scope: str, weights: Array | None) -> Picture:
         partial(plots.residuals, values, weights=weights),
         View({}),
     )
+
+
+def of_the_model(record: Record, level: float) -> list[Picture]:
+    """The covariates of a horseshoe, and the routes that `estimate` compared."""
+    found, table = [], record.validation
+    if horseshoe_variable(record) is not None:
+        caption = "The largest coefficients. Covariates that are alike share an effect."
+        draw = partial(covariates.largest, record, _MOST_COVARIATES, level)
+        found.append(picture("Covariates that matter", caption, draw, View({})))
+    if table is not None and len(table) > 1:
+        caption = "Each route was fitted to parts of the survey, and tested on the rest."
+        draw = partial(routes.excess, table)
+        found.append(picture("Routes compared", caption, draw, View({}), routes.size_for(table)))
+    return found
 
 
 def picture(

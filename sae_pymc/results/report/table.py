@@ -9,7 +9,8 @@ import pandas as pd
 from sae_pymc._types import Array, IntArray
 from sae_pymc.results.selection import label_text
 
-_TITLES = {"n": "n", "direct_se": "SE", "sd": "SD", "cv": "CV"}
+_TITLES = {"n": "n", "direct_se": "SE", "sd": "SD", "cv": "CV", "rmse": "RMSE"}
+_TITLES |= {"excess": "Excess MSE", "excess_se": "Its SE", "bias_se": "Its SE"}
 _OF_THE_MODEL = ("estimate", "sd", "cv", "lower", "upper", "reliability")
 _ON_THE_DATA_SCALE = ("direct", "direct_se", "estimate", "sd", "lower", "upper", "start", "end")
 _SIGNIFICANT_DIGITS = 4

@@ -192,12 +192,16 @@ class Chains:
         """Propose a horseshoe's scales with z held. The proposal is reversible under p̃."""
         held, centre = self.whitening, self.approximation.expansion.centre
         drawn = centre + held.offsets(self.rng.standard_normal(self.scores.shape)).T
-        points = shrink(held.points, held.conditional, drawn[:, shrink.latent], self.rng, None, centre)
+        points = shrink(
+            held.points, held.conditional, drawn[:, shrink.latent], self.rng, None, centre
+        )
         (proposed,) = Whitening.each(self.approximation, points)
         offsets = proposed.offsets(self.scores)
         remainder = self.approximation.remainder(offsets, proposed.parameters)
         remainder[~np.isfinite(proposed.log_marginal)] = -np.inf
-        held.take(proposed, self._decide(remainder - self.remainder, self.scores, offsets, remainder))
+        held.take(
+            proposed, self._decide(remainder - self.remainder, self.scores, offsets, remainder)
+        )
 
     def iterate(self, tuning: float = 0.0) -> tuple[Array, Array]:
         """One move of each kind, and each chain's acceptance. ``tuning`` is the learning rate."""

@@ -1,0 +1,1 @@
+"""`validate` tests any routes on the user's survey, and `estimate` builds some and takes one."""
