@@ -33,6 +33,10 @@ class Population:
     def line(self):
         return 0.6 * self.units["y"].median()
 
+    @property
+    def is_rare(self):
+        return self.kind == "trait" and self.truth("mean").mean() < 0.1
+
     @cached_property
     def areas(self):
         """A row per area: its ``units``, its region and the means of the covariates."""

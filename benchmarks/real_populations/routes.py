@@ -33,6 +33,10 @@ class Route:
     target: str = "mean"
     benchmark: str = ""
 
+    def is_for(self, name, population, design):
+        suits = name in self.only if self.only else population.kind in self.kinds
+        return suits and design in self.designs
+
 
 def _formula(response, covariates, whole):
     return f"{response} ~ {' + '.join([*covariates, *(WHOLE if whole else [])])}"

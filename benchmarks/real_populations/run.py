@@ -27,19 +27,34 @@ from sae_pymc.studies.calibration import built_in
 POPULATIONS = {make.__name__: cache(make) for make in (*tuning.POPULATIONS, *held_out.POPULATIONS)}
 SIMULATED = "simulated"
 # So few draws add nothing to the error, but a chain may say that it wants more.
-_DRAWS = 250
+DRAWS = 250
 _COVERED = ("areas", "sampled", "unsampled", "smallest", "regions")
 
 
-def _fitted(make, seed, regions=True, figures=None):
+def heard(make_fit, regions=True):
     """The fit, its regions, and every warning on the way but those about the chains' length."""
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
-        fit = sae.fit(make(), draws=_DRAWS, seed=seed, progress=False)
-        fit = fit if figures is None else fit.benchmarked(figures)
+        fit = make_fit()
         table = fit.aggregate("region") if regions else None
     said = {str(each.message) for each in seen if issubclass(each.category, sae.FitWarning)}
     return fit, table, sorted(text for text in said if "Take more draws" not in text)
+
+
+def _fitted(make, seed, regions=True, figures=None):
+    def make_fit():
+        fit = sae.fit(make(), draws=DRAWS, seed=seed, progress=False)
+        return fit if figures is None else fit.benchmarked(figures)
+
+    return heard(make_fit, regions)
+
+
+def drawn(population, design, seed):
+    """A sample, and the name of its clusters if it has any."""
+    sample = DESIGNS[design](population.units, population.sample_size, np.random.default_rng(seed))
+    sample = sample.drop(columns="low")
+    sample.attrs["design"] = design
+    return sample, "cluster" if design == "clustered" else None
 
 
 def _covered(table, truth):
@@ -50,9 +65,7 @@ def _covered(table, truth):
 def scores(name, route, design, seed):
     """The figures of one sample. A refusal counts as a warning."""
     population, route = POPULATIONS[name](), next(x for x in ROUTES if x.name == route)
-    sample = DESIGNS[design](population.units, population.sample_size, np.random.default_rng(seed))
-    sample = sample.drop(columns="low")
-    sample.attrs["design"], clusters = design, "cluster" if design == "clustered" else None
+    sample, clusters = drawn(population, design, seed)
     try:
         is_known = route.benchmark == "factory"
         given = {"benchmark": regional_figures(sample, clusters)} if is_known else {}
@@ -64,7 +77,12 @@ def scores(name, route, design, seed):
         )
     except sae.InputError as refusal:
         return {"warnings": [f"Refused: {refusal}"]}
-    truth = population.truth(route.target)
+    return judged(population, fit, regions, said, route.target)
+
+
+def judged(population, fit, regions, said, target="mean"):
+    """A fit against the truth."""
+    truth = population.truth(target)
     table, covered = _covered(fit.estimates(), truth)
     error = (table["estimate"] - truth) / truth.mean()
     size = population.areas.set_index("area")["units"]
@@ -78,7 +96,7 @@ def scores(name, route, design, seed):
         "warnings": said,
     }
     if regions is not None:
-        found["regions"] = _covered(regions, population.truth(route.target, "region"))[1].mean()
+        found["regions"] = _covered(regions, population.truth(target, "region"))[1].mean()
     return found
 
 
@@ -99,18 +117,16 @@ def study(name, routes, options, pool):
     population = POPULATIONS[name]()
     print(f"\n{name}: {len(population.units):,} units in {len(population.areas)} areas")
     print(f"{'route':<30} {'design':<12}    bias   RMSE", *(f"{x:>9}" for x in _COVERED), " warn")
-    is_rare = population.kind == "trait" and population.truth("mean").mean() < 0.1
     seeds = range(options.first_seed, options.first_seed + options.samples)
     runs = {
         (route.name, design): [pool.submit(scores, name, route.name, design, x) for x in seeds]
         for design in population.designs
         for route in routes
-        if design in route.designs
-        and (name in route.only if route.only else population.kind in route.kinds)
+        if route.is_for(name, population, design)
     }
     for (route, design), futures in runs.items():
         rows = pd.DataFrame([future.result() for future in futures])
-        print(f"{route:<30} {design:<12} {summary(rows, is_rare)}", flush=True)
+        print(f"{route:<30} {design:<12} {summary(rows, population.is_rare)}", flush=True)
         texts = [text for said in rows["warnings"] for text in said] if options.verbose else []
         for end, count in Counter(text[-24:] for text in texts).items():
             print(f"    {count} x {next(text for text in texts if text.endswith(end))}")

@@ -20,7 +20,7 @@ from sae_pymc.numerics.sparse.lanes import WIDTH
 CHAINS = WIDTH  # the sparse kernels handle this many for the price of one
 _FIRST_SWEEPS, _STAGES = 6, (20, 30, 50)
 _MOVES_IN_SWEEP, _MOST_PROPOSALS = 2.0, 24
-_MOVES_IN_COSTLY_SWEEP = 0.6
+_COSTLY_STAGES, _MOVES_IN_COSTLY_SWEEP = (10, 15, 25), 0.6
 
 
 class AlternatingChains(ABC):
@@ -33,6 +33,7 @@ class AlternatingChains(ABC):
         self.points = np.tile(start, (CHAINS, 1))
         is_dense = model.field.horseshoe is not None and model.is_costly
         self._moves = _MOVES_IN_COSTLY_SWEEP if is_dense else _MOVES_IN_SWEEP
+        self._stages = _COSTLY_STAGES if is_dense else _STAGES
         self._proposals = 1 if is_dense else 2 * len(proposed)
 
     @abstractmethod
@@ -83,7 +84,7 @@ class AlternatingChains(ABC):
             mode, covariance = climb(self._density, self.points[0, self._proposed], self.rng)
             self.points[:, self._proposed] = mode
         proposal = SkewedProposal.normal(mode, 1.5 * covariance)
-        for length in _STAGES:
+        for length in self._stages:
             visited, draws, acceptance = [], [], 0.0
             for _ in range(length):
                 acceptance += self._move(proposal) / length

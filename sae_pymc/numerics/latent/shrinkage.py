@@ -18,8 +18,9 @@ from sae_pymc.numerics.latent.parameters import Parameters
 from sae_pymc.numerics.scalar_prior import log_prior
 from sae_pymc.numerics.sparse.system import Conditional
 
-_COVARIATES_PER_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 5, 6, 40
-_EXCHANGE_SHARE, _WALK_SHARE = 0.15, 0.25
+_COVARIATES_PER_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 7, 6, 40
+_EXCHANGE_SHARE, _WALK_SHARE, _WIDE_SHARE = 0.15, 0.1, 0.3
+_CLEAR_EFFECT = 3.0  # standard errors
 _GLOBAL_STEPS = 3
 
 _log_prior = kernel(log_prior)
@@ -61,8 +62,8 @@ class ShrinkageMove:
         prior, diagonal = self.effect.structure.multipliers(values), np.arange(self.effect.count)
         precision[:, diagonal, diagonal] = np.maximum(precision[:, diagonal, diagonal] - prior, 0)
         moved = points.copy()
-        for index, (slab, overall, *local) in enumerate(values):
-            scales = overall * np.array(local)
+        for index, (slab, overall) in enumerate(values[:, :2]):
+            scales = overall * values[index, 2:]
             overall = _move(
                 precision[index], score[index], drawn[index].copy(), scales, overall, slab,
                 self._prior.terms, self._rounds, rng,
@@ -99,13 +100,15 @@ def _move(
                 if other < count:
                     _exchange(information, slope, effects, scales, one, other, slab, rng)
                 continue
-            old = scales[one]
+            old, own = scales[one], information[one, one]
             if kind < _EXCHANGE_SHARE + _WALK_SHARE:
                 new = old * math.exp(rng.standard_normal())
                 odds = new / old * (overall**2 + old**2) / (overall**2 + new**2)
-            else:  # from the prior
-                new, odds = overall * abs(rng.standard_normal() / rng.standard_normal()), 1.0
-            own = information[one, one]
+            else:  # from the prior, or as large as an effect that the data could show
+                wide = min(_CLEAR_EFFECT / math.sqrt(own), math.sqrt(slab))
+                scale = wide if rng.random() < _WIDE_SHARE else overall
+                new = scale * abs(rng.standard_normal() / rng.standard_normal())
+                odds = _over_prior(old, overall, wide) / _over_prior(new, overall, wide)
             alone = slope[one] + own * effects[one]
             before, after = old**-2 + 1 / slab, new**-2 + 1 / slab
             odds *= math.sqrt(after / (after + own) * (before + own) / before)
@@ -116,6 +119,13 @@ def _move(
                 _set(information, slope, effects, one, value)
         overall = _move_global(scales, overall, prior, rng)
     return overall
+
+
+@kernel(inline="always")
+def _over_prior(scale: float, overall: float, wide: float) -> float:
+    """The density of the proposal, which mixes two half-Cauchy distributions, over the prior's."""
+    ratio = wide * (overall**2 + scale**2) / (overall * (wide**2 + scale**2))
+    return 1 - _WIDE_SHARE + _WIDE_SHARE * ratio
 
 
 @kernel

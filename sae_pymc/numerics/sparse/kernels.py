@@ -195,3 +195,16 @@ def gather(vectors: Array, of: IntArray, out: Array) -> None:
             entry = np.uintp(of[index])
             for lane in range(used):
                 out[np.uintp(first + lane), index] = vector[entry, lane]
+
+
+@kernel
+def last_root(factors: Array, first: int, out: Array) -> None:
+    """Unpack √D L' into (points, size, size), for full columns whose entries begin at ``first``."""
+    width, size = factors.shape[2], out.shape[1]
+    for point in range(len(out)):
+        factor, lane, place = factors[point // width], point % width, first
+        for column in range(size):
+            out[point, column, column] = root = np.sqrt(factor[place, lane])
+            for row in range(column + 1, size):
+                out[point, column, row] = root * factor[place + row - column, lane]
+            place += size - column

@@ -356,14 +356,10 @@ class Conditional:
         system = self.factor.system
         steps, size = system.pattern.rank[system.ending], len(system.ending)
         # Their columns are full, so they are the factor's last entries.
-        entries = system.pattern.start[steps[0]] + np.arange(size * (size + 1) // 2)
-        transposed, diagonal = np.zeros((self.count, size, size)), np.arange(size)
-        transposed[:, *np.triu_indices(size)] = _gather(self.factor.values, entries, self.count)
-        pivots = transposed[:, diagonal, diagonal]
-        transposed[:, diagonal, diagonal] = 1
-        score = _gather(self.reduced, steps, self.count)[:, None] @ transposed
-        transposed *= np.sqrt(pivots)[:, :, None]
-        return transposed.mT @ transposed, score[:, 0]
+        first, root = system.pattern.start[steps[0]], np.zeros((self.count, size, size))
+        kernels.last_root(self.factor.values, first, root)
+        reduced = _gather(self.reduced, steps, self.count) / root.diagonal(axis1=1, axis2=2)
+        return root.mT @ root, (reduced[:, None] @ root)[:, 0]
 
     def mean(self) -> Array:
         """The mean of x, as (count, size)."""
