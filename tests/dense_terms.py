@@ -90,8 +90,12 @@ def covariance(term, frame, observed, variance, other=None, pairs=PAIRS):
         sizes = frame.groupby(list(term.groups))["size"]
         own = 1 / sizes.transform("sum").to_numpy() / np.mean(1 / sizes.sum())
         return variance * same(term.groups) * own
+    if term.kind == "horseshoe":  # the global scale and every local one are ``other``
+        x = frame[list(term.covariates)].to_numpy(float)
+        scores = (x - x[np.asarray(observed)].mean(0)) / x[np.asarray(observed)].std(0)
+        return variance * other**4 / (variance + other**4) * scores @ scores.T
     if term.kind == "s":
-        x = frame[term.covariate].to_numpy(float)
+        x = frame[term.covariates[0]].to_numpy(float)
         return variance * spline(x, x[np.asarray(observed)], term.knots)
     if term.kind in ("bym2", "sar"):
         level, labels = pd.factorize(frame[term.over[-1]])

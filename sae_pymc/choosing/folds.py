@@ -79,7 +79,7 @@ def of_units(
     count: int,
     rng: np.random.Generator,
 ) -> Folds:
-    """Whole first-stage units are dealt into ``count`` folds (Dong and Li 2026)."""
+    """Whole first-stage units are dealt into ``count`` folds."""
     codes, labels = factorize_domains(frame, area)
     values, weight = outcome(frame, y, area, weights)
     (stage,) = read_stages(frame, strata, clusters, None, "adjust")
@@ -140,7 +140,7 @@ def of_estimates(
 ) -> Folds:
     """Each estimate is split into ``count`` independent parts, of which it is the mean.
 
-    That is data thinning (Kawano, Parker and Li 2026). It takes the errors as known and normal.
+    That is data thinning. It takes the errors as known and normal.
     """
     labels = unique_domains(frame, area)
     values = frames.numbers(frame, y, labels, allow_missing=True)

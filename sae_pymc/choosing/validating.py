@@ -58,10 +58,11 @@ def validate(
         The column of areas, or the columns that name a domain.
     weights, strata, clusters : optional
         The survey's design, as in `direct`. Whole clusters are dealt into the folds, evenly over
-        strata and areas, and the weights of the rest are scaled up (Dong and Li 2026).
+        strata and areas, and the weights of the rest are scaled up (Dong and Li, arXiv
+        2604.23464).
     se : str, optional
         The column of standard errors. Each estimate is then split into independent parts (data
-        thinning; Kawano, Parker and Li 2026).
+        thinning; Kawano, Parker and Li, arXiv 2604.04141).
     folds : int
         Each fit sees all of the survey but one part in so many.
     seed : int, optional

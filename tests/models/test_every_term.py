@@ -23,6 +23,7 @@ TERMS = {
     "(0 + x | g)": "(0 + x | state)",
     "by_size(g)": "by_size(area)",
     "s(x)": "s(x)",
+    "horseshoe(a + b + ...)": "horseshoe(x + size + district)",
     "bym2(g)": "bym2(area)",
     "sar(g)": "sar(area)",
     "bym2(g:h)": "bym2(state:district)",
@@ -88,7 +89,7 @@ def covariance_in(fit, name):
     saved = likelihood.further if likelihood.kind.startswith("poverty") else likelihood.effects
     effects = map(Effect.from_dict, saved)
     field = Field([each for each in effects if each.name == name])
-    values = np.full((1, len(field.effects[0].parameters)), 0.5)
+    values = np.full((1, field.width), 0.5)
     precision = sum(map(np.multiply, field.multipliers(values)[0], field.penalties))
     basis = linalg.null_space(field.constraints.toarray())
     matrix = (field.matrix @ basis)[likelihood.cell if "count" in likelihood.kind else slice(None)]
@@ -105,7 +106,7 @@ def test_a_term_is_fitted_with_the_covariance_of_its_definition(text, factory):
     table, term = fit.estimates(), origin_of(built).specification.random_terms.each[0]
     assert len(table) == 40
     assert (table["sd"] > 0).all()
-    assert set(term.parameters) <= set(fit.summary().index)
+    assert set(term.parameters) - {"horseshoe_local_scale"} <= set(fit.summary().index)
     assert np.isfinite(fit.log_likelihood()).all()
 
     domains, call = tables()[0], split_terms(f"y ~ {text.replace('state:district', 'area')}")[1][0]

@@ -106,3 +106,22 @@ def test_a_tangled_graph_is_given_up_before_it_is_ordered_and_a_tree_is_not():
 def test_a_matrix_that_is_not_definite_has_no_determinant():
     factor = System([lattice(3), sparse.eye_array(9)]).factorize(np.array([[1, 1], [1, -1.5]]))
     assert np.isfinite(factor.log_determinant).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("count", [1, 11])
+def test_many_shared_columns_and_the_last_block_agree_with_dense_algebra(count):
+    """300 areas and 40 covariates fill several stretches of the factor, in panels of siblings."""
+    rng = np.random.default_rng(0)
+    rows = np.hstack([rng.normal(size=(300, 40)), np.eye(300), np.ones((300, 1))])
+    data, prior = sparse.csr_array(rows.T @ rows), sparse.eye_array(341)
+    system = System([data, prior], dense=1, ending=slice(0, 40))
+    assert not system.pattern.turns[:, 3].all()
+    multipliers, score = rng.uniform(0.5, 2, (count, 2)), rng.normal(size=341)
+    given = system.factorize(multipliers).given(score)
+    precisions, scores = given.of_the_last()
+    for point, (first, second) in enumerate(multipliers):
+        covariance = np.linalg.inv((first * data + second * prior).toarray())
+        np.testing.assert_allclose(given.mean()[point], covariance @ score, atol=1e-10)
+        expected = np.linalg.inv(covariance[:40, :40])
+        np.testing.assert_allclose(precisions[point], expected, atol=1e-8)
+        np.testing.assert_allclose(scores[point], expected @ (covariance @ score)[:40], atol=1e-8)

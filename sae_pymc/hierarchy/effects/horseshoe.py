@@ -43,7 +43,7 @@ class StandardScores:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HorseshoeTerm(Term):
-    """Equations 2.8, 2.11 and 3.12 of Piironen and Vehtari (2017). ``domains`` is their n."""
+    """The global scale's prior expects a few large effects, as judged from so many ``domains``."""
 
     words = (
         "a regression on standardised covariates under the regularised horseshoe, which shrinks "

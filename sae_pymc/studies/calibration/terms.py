@@ -45,6 +45,7 @@ _NAMES = {
     "s(x)": ["x_curve_variance"],
     "by_size(area:year)": ["by_size_variance"],
 }
+_HORSESHOE, _COVARIATES = "horseshoe(z0 + ... + z7)", 8
 
 
 def _intrinsic(count: int, order: int) -> Array:
@@ -90,7 +91,7 @@ def _domains(
     truth: dict[str, Any] = {"coefficients": scale * rng.normal(1, 2, 3)}
     prior = {"coefficients": pm.Normal.dist(scale, 2 * scale)}
     covariance, x = np.zeros(_LAG.shape), table["x"].to_numpy()
-    for term in terms:
+    for term in (term for term in terms if term != _HORSESHOE):
         # A curve's broadest bend is many times its sd, which a rate could not follow.
         size = scale ** (4 if term == "s(x)" else 2)
         for name in _NAMES[term]:
@@ -102,6 +103,8 @@ def _domains(
         values = (truth[name] for name in _NAMES[term])
         covariance += _covariance(term, x, table["size"].to_numpy(), *values)
     regression = np.column_stack([np.ones(len(table)), x, _YEAR]) @ truth["coefficients"]
+    if _HORSESHOE in terms:
+        regression += _horseshoe(rng, table, truth, prior, scale)
     table["mean"] = rng.multivariate_normal(regression, covariance, method="eigh")
     formula = f"y ~ x + year + {' + '.join(terms)}"
     neighbours: Any = _NEIGHBOURS if "bym2" in formula or "sar" in formula else None
@@ -111,6 +114,27 @@ def _domains(
         "formula": formula, "area": ["area", "year"], "neighbours": neighbours, "prior": prior
     }  # fmt: skip
     return table, truth, arguments
+
+
+def _horseshoe(
+    rng: np.random.Generator,
+    table: pd.DataFrame,
+    truth: dict[str, Any],
+    prior: dict[str, Any],
+    scale: float,
+) -> Array:
+    """The term's value in each domain. Its covariates, which are alike in pairs, join the table."""
+    values = rng.normal(size=(len(table), _COVARIATES // 2)).repeat(2, axis=1)
+    values += 0.3 * rng.normal(size=values.shape)
+    table[[f"z{index}" for index in range(_COVARIATES)]] = values
+    slab, overall = 3 * scale**2 / rng.gamma(3), 0.2 * scale * abs(rng.standard_cauchy())
+    local = np.abs(rng.standard_cauchy(_COVARIATES))
+    effects = rng.normal(0, (1 / slab + (overall * local) ** -2) ** -0.5)
+    prior["horseshoe_slab_variance"] = pm.InverseGamma.dist(3, 3 * scale**2)
+    prior["horseshoe_global_scale"] = pm.HalfCauchy.dist(0.2 * scale)
+    truth["horseshoe_slab_variance"], truth["horseshoe_global_scale"] = slab, overall
+    truth["horseshoe_local_scale"], truth["horseshoe_effect"] = local, effects
+    return (values - values[_SAMPLED].mean(0)) / values[_SAMPLED].std(0) @ effects
 
 
 def _units(
@@ -211,5 +235,9 @@ DESIGNS = {
         f"{model}, {name}": partial(design, terms=terms)
         for model, design in _MODELS.items()
         for name, terms in _CURVES_AND_COPIES.items()
+    },
+    **{
+        f"{model}, horseshoe": partial(_MODELS[model], terms=(_HORSESHOE, "(1 | area:year)"))
+        for model in ("fay_herriot", "poverty_map", "binomial, withheld")  # one for each chain
     },
 }

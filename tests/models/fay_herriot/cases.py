@@ -62,6 +62,15 @@ CASES = [
         scored_when_benchmarked=True,
     ),
     Case(
+        "fay_herriot_horseshoe",
+        "fay_herriot",
+        as_a_panel,
+        ARGUMENTS | {"formula": "spending ~ horseshoe(place + year + n)"},
+        UNITS,
+        sampling={"target_accept": 0.95, "tune": 1000},
+        scored_when_benchmarked=True,
+    ),
+    Case(
         "fay_herriot_space_time",
         "fay_herriot",
         as_a_panel,
