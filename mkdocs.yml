@@ -53,6 +53,7 @@ nav:
   - Start:
       - Overview: README.md
       - docs/installing.md
+      - docs/estimate.md
       - docs/choosing-a-model.md
       - docs/coming-from-r.md
       - docs/glossary.md

@@ -21,6 +21,7 @@ class Case:
     prepare
         ``prepare(scale)`` makes the data, at ``scale`` times the size, and returns a function
         that calls the factory. The timed work is that call, ``sae.fit`` and ``estimates()``.
+        The function may return a fit instead.
     most_time
         The target in units of T. With ``least_ess``, the fit must also reach that ESS.
         A case without any target is only timed.

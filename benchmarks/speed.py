@@ -51,7 +51,8 @@ def unit_work():
 def answer(factory, draws=1000):
     import sae_pymc as sae
 
-    fit = sae.fit(factory(), draws=draws, seed=1, progress=False)
+    made = factory()
+    fit = made if isinstance(made, sae.Fit) else sae.fit(made, draws=draws, seed=1, progress=False)
     fit.estimates()
     return fit
 

@@ -53,6 +53,14 @@ def planar(scale):
     )
 
 
+def ghana(scale):
+    table, formula = public("ghana_districts.csv"), "horseshoe(hhsize + ... + workpop_schlvl_5)"
+    return lambda: sae.fay_herriot(
+        f"poverty ~ {formula}", table, area="district", variance="variance",
+        zero_variance="unsampled",
+    )  # fmt: skip
+
+
 timed = partial(Case, least_ess=400, scales=False)
 CASES = [
     timed("Terms: `bym2`, 3,141 US counties", us_counties, 20),
@@ -63,5 +71,6 @@ CASES = [
         partial(british, SPACE_TIME, range(2004, 2024)),
         100,
     ),
+    timed("Terms: `horseshoe`, 216 districts of Ghana and 107 covariates", ghana, 30),
     Case("Terms: `bym2`, a planar graph of 3,141 areas", planar, most_growth=25),
 ]

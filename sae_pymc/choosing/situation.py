@@ -1,6 +1,5 @@
 """What `estimate` sees in a survey and its population, before it builds any route."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +15,7 @@ from sae_pymc.inputs import frames
 from sae_pymc.inputs.domains import (
     Columns,
     domain_columns,
+    domain_of_rows,
     factorize_domains,
     match_domains,
     unique_domains,
@@ -69,7 +69,7 @@ class Situation:
 
     @cached_property
     def kind(self) -> str:
-        """ "trait", "heaped" (as at zero), "skewed" or "symmetric"."""
+        """One of "trait", "heaped" (as at zero), "skewed" and "symmetric"."""
         values, weight = self.values[self.weight > 0], self.weight[self.weight > 0]
         if np.isin(values, (0, 1)).all():
             return "trait"
@@ -136,11 +136,25 @@ class Situation:
             if self.is_numeric(name) or not varies(self.population, name, area, "population")
         ]
 
-    def area_means(self, names: Sequence[str]) -> Array:
-        """Of numeric covariates, as (areas, names)."""
-        area = self.population_area
-        columns = [frames.numbers(self.population, name, what="population") for name in names]
-        return np.column_stack([np.bincount(area, x) / np.bincount(area) for x in columns])
+    @cached_property
+    def area_sizes(self) -> Array:
+        if self.size is None:
+            return np.bincount(self.population_area).astype(float)
+        return frames.nonnegative(self.population, self.size, self._row_areas, "population")
+
+    @cached_property
+    def _row_areas(self) -> frames.RowNames:
+        return domain_of_rows(self.population, self.area)
+
+    def area_mean(self, name: str) -> Array:
+        values = frames.numbers(self.population, name, self._row_areas, "population")
+        return np.bincount(self.population_area, values) / np.bincount(self.population_area)
+
+    def unused(self, name: str) -> str:
+        """The name, or one like it, with which no column of either table begins."""
+        while any(str(x).startswith(name) for x in (*self.data.columns, *self.population.columns)):
+            name = f"area_{name}"
+        return name
 
 
 def varies(frame: pd.DataFrame, name: str, area: IntArray, what: str) -> bool:
@@ -205,6 +219,7 @@ def situation_of(
         population_area=population_area,
         respelled={name: own for name, own in respelled.items() if own},
     )  # fmt: skip
+    frames.refuse(found.area_sizes == 0, "The population has no units", labels, "Leave it out.")
     if unusable := [x for x in covariates if x not in (*found.of_areas, *found.of_units)]:
         raise InputError(
             f"The labels of {listing(unusable)} differ within the census's areas, so the sample "

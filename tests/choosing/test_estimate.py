@@ -43,12 +43,21 @@ def fit():
     return estimated()
 
 
-def test_the_estimates_are_near_the_truth_and_the_intervals_hold(fit):
-    error, covered = surveys.errors(fit, UNITS)
+def test_the_estimates_beat_the_direct_ones_without_a_warning(fit):
     direct = SAMPLE.groupby("area")["y"].mean() - UNITS.groupby("area")["y"].mean()
-    assert error.std() < direct.std()
-    assert covered.mean() >= 0.85
+    assert surveys.errors(fit, UNITS)[0].std() < direct.std()
     assert all("Take more draws" in text for text in fit.warnings)
+
+
+def test_the_first_route_covers_over_many_cluster_samples():
+    covered = []
+    for seed in range(12):
+        units = surveys.population(seed, clusters=0.5, regions=0.2, areas=30)
+        sample, table = surveys.in_villages(units, seed=seed), surveys.area_table(units)
+        script = next(iter(Routes(seen("y", sample, population=table)).scripts().values()))
+        model = script.run(sae=sae, data=sample, population=table)
+        covered.append(surveys.errors(sae.fit(model, draws=200, seed=1), units)[1])
+    assert np.mean(covered) >= 0.9
 
 
 def test_the_printed_calls_give_the_same_fit(fit):
@@ -104,6 +113,17 @@ def test_many_covariates_go_under_a_horseshoe_whatever_their_names_and_the_codes
     assert len(fit.validation) == 2
     assert len(fit.summary().filter(like="horseshoe_effect", axis=0)) == 41
     pd.testing.assert_frame_equal(run(fit.calls, SAMPLE, table)["fit"].estimates(), fit.estimates())
+
+
+def test_what_is_the_same_in_every_area_or_repeats_the_size_does_not_stop_a_route():
+    census = CENSUS["population"].groupby("area").head(60).assign(sex=[0, 1] * 900)
+    sample = SAMPLE.assign(sex=np.arange(len(SAMPLE)) % 2)
+    balanced = seen("y", sample, population=census, size=None, covariates=["sex"])
+    table = TABLE["population"].assign(logs=lambda table: np.log(table["N"]))
+    for situation in (balanced, seen("y", population=table, covariates=["x", "logs"])):
+        for script in Routes(situation).scripts().values():
+            assert ("size(" in str(script)) == ("horseshoe" in str(script)) != situation.is_census
+            assert "area_mean" in run(str(script), sample, situation.population)["model"].named_vars
 
 
 def test_neighbours_give_every_route_a_spatial_term():
@@ -165,6 +185,10 @@ def test_a_route_that_refuses_the_data_is_named():
         (CENSUS | {"regions": "x"}, "whole areas"),
         ({"sample": SAMPLE.assign(y=1.0)}, "is the same"),
         ({"sample": SAMPLE.assign(y=SAMPLE["y"].shift())}, "leave those rows out"),
+        (
+            {"population": TABLE["population"].eval("x = x.shift()")},
+            "'x'.*missing values in area '0'",
+        ),
         ({"clusters": "psu"}, "no column 'psu'"),
     ],
 )

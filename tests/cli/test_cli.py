@@ -363,7 +363,9 @@ def test_the_examples_in_the_manual(run):
     assert len(commands) > 5
     for command in [*commands, "demo --out results/demo"]:
         run(command)
-    assert len(list(Path("results").glob("*/report.html"))) == len(commands)
+    assert (
+        len(list(Path("results").glob("*/report.html"))) == len(commands) - 1
+    )  # validate has none
 
 
 @pytest.mark.slow

@@ -63,6 +63,8 @@ def fay_herriot(
     - ``(1 | g)``: an independent effect for each level of g, with ``g_variance``.
     - ``by_size(g)``: one whose variance falls as 1 / ``size``, and averages ``by_size_variance``.
     - ``s(x)``, ``s(x, k=10)``: a penalised spline with k knots, with ``x_curve_variance``.
+    - ``horseshoe(a + b + c)``: many covariates, of which the data choose the few that matter.
+      ``horseshoe(first + ... + last)`` takes a run of the table's columns.
     - ``bym2(g)``: an effect for each area, of which the share ``spatial_share`` of
       ``spatial_variance`` is smooth over the map (Riebler et al. 2016).
     - ``sar(g)``: a simultaneous autoregression, with ``spatial_variance`` and

@@ -58,10 +58,10 @@ def mixed_model(
     The table splits each posterior variance into ``v1``, the part that comes from not knowing the
     ratios of the variances, and ``v2``, the rest.
 
-    The formula may also have ``by_size(g)``, ``s(x)``, ``bym2(g)``, ``sar(g)``, ``rw1(t)``,
-    ``rw2(t)`` and ``ar1(t)``, as in `fay_herriot`. With any of those, every standard deviation, σ
-    included, has a half-normal prior whose scale is the responses' standard deviation, and
-    ``variance_ratios``, `GammaPrior` and the correlations do not apply.
+    The formula may also have ``by_size(g)``, ``s(x)``, ``horseshoe(a + b)``, ``bym2(g)``,
+    ``sar(g)``, ``rw1(t)``, ``rw2(t)`` and ``ar1(t)``, as in `fay_herriot`. With any of those,
+    every standard deviation, σ included, has a half-normal prior whose scale is the responses'
+    standard deviation, and ``variance_ratios``, `GammaPrior` and the correlations do not apply.
 
     Parameters
     ----------
