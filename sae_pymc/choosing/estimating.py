@@ -136,7 +136,8 @@ def estimate(
         )
     for message in found:
         warn(message)
-    description = replace(record.description, notes=(*notes, *record.description.notes))
+    description = record.description
+    description = replace(description, response=y, notes=(*notes, *description.notes))
     if validation is not None:
         record = replace(record, validation=pd.DataFrame(validation))
     return from_record(

@@ -15,6 +15,7 @@ from sae_pymc.survey.design import names_in
 SAE, DATA, POPULATION = Name("sae"), Name("data"), Name("population")
 
 _MOST_UNITS_WITHOUT_NEED = 10_000
+_MOST_SKEWNESS = 10  # beyond this, one huge value can carry a small area away in a linear model
 _FEWEST_CASES = 3  # in the median area. With fewer, the arcsine's intervals miss regions.
 
 
@@ -27,6 +28,8 @@ class Routes:
         seen, by_area, by_unit = self.seen, self._by_area(), self._by_unit()
         if seen.biases_direct_estimates:
             return by_unit
+        if seen.kind == "skewed" and seen.skewness > _MOST_SKEWNESS and not seen.is_census:
+            return by_area | by_unit
         if seen.of_units and (seen.is_census or seen.kind != "trait"):
             return by_unit | by_area
         # Without the units' covariates, their rows say little more than their areas' means.

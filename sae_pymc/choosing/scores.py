@@ -41,7 +41,7 @@ def scores(folds: Folds, routes: Mapping[Any, Predictions]) -> pd.DataFrame:
     order = sorted(routes, key=lambda name: losses[name].mean())
     best = losses[order[0]]
     net = (best - noise(folds))[np.isfinite(folds.variance)]
-    level = net.mean() if len(net) >= _FEWEST_FOR_LEVEL else np.nan
+    level, level_se = _mean_and_error(net) if len(net) >= _FEWEST_FOR_LEVEL else (np.nan, np.nan)
     least = _NEGLIGIBLE * np.median(routes[order[0]].variance[folds.share > 0])
     critical = -special.stdtrit(len(best) - 1, _FALSE_ALARM / 2 / max(len(order) - 1, 1))
     rows: list[list[Any]] = []
@@ -49,7 +49,7 @@ def scores(folds: Folds, routes: Mapping[Any, Predictions]) -> pd.DataFrame:
         excess, excess_se = _mean_and_error(losses[name] - best)
         verdict = "worse" if excess > max(critical * excess_se, least) else "tie"
         rows.append([
-            np.sqrt(level + excess) if level > 0 else np.nan, excess, excess_se,
+            np.sqrt(level + excess) if level + excess > level_se else np.nan, excess, excess_se,
             *_mean_and_error(np.sum(folds.share * errors[name], 0)),
             verdict if rows else "best",
         ])  # fmt: skip

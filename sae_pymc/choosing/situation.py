@@ -68,12 +68,16 @@ class Situation:
         return self.size is None
 
     @cached_property
+    def skewness(self) -> float:
+        return float(stats.skew(self.values[self.weight > 0]))
+
+    @cached_property
     def kind(self) -> str:
         """One of "trait", "heaped" (as at zero), "skewed" and "symmetric"."""
         values, weight = self.values[self.weight > 0], self.weight[self.weight > 0]
         if np.isin(values, (0, 1)).all():
             return "trait"
-        is_skewed = values.min() >= 0 and stats.skew(values) > _LEAST_SKEWNESS
+        is_skewed = values.min() >= 0 and self.skewness > _LEAST_SKEWNESS
         if heap(values, weight) is not None and (is_skewed or np.mean(values == 0) > 0.3):
             return "heaped"
         return "skewed" if is_skewed else "symmetric"

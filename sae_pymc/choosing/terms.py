@@ -13,6 +13,7 @@ from sae_pymc.inputs.random_terms import spelled
 _AREAS_PER_COVARIATE, _UNITS_PER_COVARIATE, _MOST_OF_AREAS = 10, 20, 5
 _MOST_INFLATION = 1e4  # of a coefficient's variance, by the other covariates
 _CASES_FOR_SIZE = 150
+_MOST_OF_TINY_AREA = 10  # its variance under by_size, over the average area's
 
 
 def quoted(names: Sequence[str]) -> list[str]:
@@ -62,6 +63,12 @@ class ChosenTerms:
         return seen.unused("log_size") if is_scarce else None
 
     @property
+    def _size_effect_is_all_prior(self) -> bool:
+        """With few cases, a few tiny areas would get a variance that lifts their estimates."""
+        inverse = 1 / self.seen.area_sizes
+        return self.log_size is not None and inverse.max() > _MOST_OF_TINY_AREA * inverse.mean()
+
+    @property
     def means(self) -> list[str]:
         """The numeric columns of the table of areas that the regression takes."""
         return [*self.numeric, *filter(None, [self.log_size])]
@@ -95,7 +102,7 @@ class ChosenTerms:
         if self._has_size and not self.log_size:
             terms.append("log(size())")
         terms += [f"(1 | {name})" for name in quoted(seen.regions)]
-        if self._has_size:
+        if self._has_size and not self._size_effect_is_all_prior:
             terms.append(f"by_size({area})")
         if seen.has_neighbours:
             terms.append(f"bym2({spelled(seen.area[:1])})")

@@ -126,6 +126,15 @@ def test_what_is_the_same_in_every_area_or_repeats_the_size_does_not_stop_a_rout
             assert "area_mean" in run(str(script), sample, situation.population)["model"].named_vars
 
 
+def test_a_huge_value_puts_logarithms_first_and_a_tiny_area_drops_by_size_for_few_cases():
+    sample = SAMPLE.assign(income=SAMPLE["income"].mask(SAMPLE.index == SAMPLE.index[5], 1e3))
+    assert next(iter(Routes(seen("income", sample)).scripts())) == "fay_herriot on logs"
+    table = pd.concat([TABLE["population"], TABLE["population"].head(1).assign(area=99, N=2)])
+    for y, kept in (("rare", False), ("yes", True)):
+        script = Routes(seen(y, population=table)).scripts()["binomial by area"]
+        assert ("by_size" in str(script)) == kept
+
+
 def test_neighbours_give_every_route_a_spatial_term():
     neighbours = {area: [area + 1] for area in range(29)}
     for script in Routes(seen("y", has_neighbours=True)).scripts().values():

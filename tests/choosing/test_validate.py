@@ -149,7 +149,7 @@ def test_a_route_that_fails_is_reported(table):
 def test_the_figure_has_each_routes_difference_and_verdict(table):
     ax = table.plot_excess()
     assert [label.get_text() for label in ax.get_yticklabels()] == table.index.tolist()
-    assert [text.get_text() for text in ax.texts] == table["verdict"].tolist()
+    assert [text.get_text() for text in ax.texts[:-1]] == table["verdict"].tolist()
     (bar,) = ax.containers[3][2][0].get_segments()
     assert bar[:, 0] == pytest.approx(
         table["excess"].iloc[3] + table["excess_se"].iloc[3] * np.array([-2, 2])

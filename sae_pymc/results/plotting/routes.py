@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from sae_pymc.errors import rounded
 from sae_pymc.results.plotting import canvas
 from sae_pymc.results.plotting.canvas import ALERT, GUIDE, MODEL, literal
 
@@ -11,7 +12,7 @@ _COLOURS = {"best": MODEL, "tie": MODEL, "worse": ALERT, "failed": GUIDE}
 
 
 def size_for(table: pd.DataFrame) -> tuple[float, float]:
-    return canvas.PANEL[0], 1.1 + 0.4 * len(table)
+    return canvas.PANEL[0], 1.3 + 0.4 * len(table)
 
 
 def excess(table: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -26,5 +27,9 @@ def excess(table: pd.DataFrame, ax: Axes | None) -> Axes:
         )  # fmt: skip
     ax.set_yticks(np.arange(len(table)), [literal(name, 36) for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.locator_params(axis="x", nbins=5)
-    return canvas.finish(ax, "Excess mean squared error, ± 2 standard errors", "", "x")
+    ax.locator_params(axis="x", nbins=4)
+    ax.xaxis.set_major_formatter(lambda value, _: rounded(value))
+    canvas.finish(ax, "Excess mean squared error, ± 2 standard errors", "", "x")
+    if len(table) > 2:
+        canvas.footnote(ax, "Among several routes, it takes more than two to be called worse.")
+    return ax
