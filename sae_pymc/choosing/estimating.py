@@ -184,7 +184,10 @@ def _choice(start: str, validation: pd.DataFrame) -> tuple[str, str]:
     if verdict == "failed":
         return best, f"The route is '{best}', since '{start}' failed in validation."
     others = "Validation found no other clearly better." if len(validation) > 1 else ""
-    return start, f"The route is '{start}', the usual one for such data. {others}".strip()
+    return (
+        start,
+        f"The route is '{start}', the first of those that suit these data. {others}".strip(),
+    )
 
 
 def _bias_warning(seen: Situation, score: pd.Series) -> list[str]:
