@@ -181,7 +181,9 @@ def spelled_out(names: Sequence[str], columns: Iterable[object]) -> list[str]:
     return whole
 
 
-def split_formula(formula: str, columns: Iterable[object]) -> tuple[str, list[RandomTerm]]:
+def split_formula(
+    formula: str, columns: Iterable[object] | None = None
+) -> tuple[str, list[RandomTerm]]:
     """`split_terms` for a formula that must have a random term."""
     if not isinstance(formula, str) or len(_split(formula, "~")) != 2:
         raise InputError(f"Expected a formula such as 'y ~ x + (1 | area)', not {formula!r:.80}.")

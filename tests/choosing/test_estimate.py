@@ -13,7 +13,7 @@ from tests import surveys
 pytestmark = pytest.mark.filterwarnings("ignore::sae_pymc.FitWarning")  # the chains are short
 
 UNITS = surveys.population(clusters=0.5, regions=0.2, areas=30)
-UNITS = UNITS.assign(income=np.exp(UNITS["y"] - 10), rare=UNITS["y"] > 12.5)
+UNITS = UNITS.assign(income=np.exp(UNITS["y"] / 2 - 5), rare=UNITS["y"] > 12.5)
 UNITS = UNITS.assign(spent=UNITS["income"] * UNITS["yes"])
 SAMPLE = surveys.in_villages(UNITS).drop(columns="region")
 TABLE = {"population": surveys.area_table(UNITS), "size": "N"}

@@ -1,5 +1,7 @@
 """``sae-pymc estimate`` and ``sae-pymc validate``, and the horseshoe on the command line."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,13 +45,13 @@ def test_estimate_gives_what_the_function_does_and_meets_a_benchmark(run, tables
     assert "excess_se" in printed
 
 
-@pytest.mark.filterwarnings("default::sae_pymc.FitWarning")
 def test_validate_sets_routes_by_area_beside_routes_by_unit(run, tables, tmp_path):
     routes = (
         "--route 'binomial: effective_successes ~ x; finite=true; name=counts' "
         "--route 'fay-herriot: direct ~ horseshoe(a + ... + c); transform=arcsine; name=arcsines' "
         "--route 'nested-error: answer ~ x; name=units' --route 'fay-herriot: direct ~ z'"
     )
+    warnings.simplefilter("default", sae.FitWarning)
     printed = run(f"{VALIDATE} {SURVEY} --y answer --equals yes --folds 2 {routes} --out out")
     table = pd.read_csv("out/validation.csv", index_col="route")
     assert table.index[table["verdict"] == "failed"].tolist() == ["fay-herriot: direct ~ z"]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 import sae_pymc as sae
-from sae_pymc.numerics.latent import posterior
+from sae_pymc.numerics.latent import gaussian, posterior
 from tests.agreement import assert_fits_agree
 from tests.dense_terms import PAIRS, panel
 
@@ -28,7 +28,7 @@ def test_shared_factors_give_the_same_posterior(monkeypatch):
     table = panel().query("year == 2005")
     model = sae.fay_herriot("y ~ bym2(area)", table, area="area", se="se", neighbours=PAIRS)
     each = sae.fit(model, seed=1)
-    monkeypatch.setattr(posterior, "_COSTLY", 0)
+    monkeypatch.setattr(gaussian, "_COSTLY", 0)
     shared = sae.fit(model, draws=999, seed=2)
     drawn = shared._record.samples
     assert len(np.unique(drawn["spatial_share"])) == 500
