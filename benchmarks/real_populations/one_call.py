@@ -113,7 +113,7 @@ def line(population, rows, best):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=1000, help="tuning used those below")
+    parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--population", choices=list(POPULATIONS), action="append")
     parser.add_argument("--keep", help="a folder for each sample's figures, to resume from")
     parser.add_argument("--workers", type=int)
