@@ -21,9 +21,9 @@ def compare(
     """Rank fits of the same observations by how well each predicts one that is left out.
 
     Fits on different transformed scales are compared on the data's own scale, but arcsine fits
-    to estimates of 0 or 1 only with each other, on theirs. A fit that is
-    conditioned on an outside figure is scored given that figure. Other benchmarked fits are
-    refused, and so are fits with different survey weights.
+    to estimates of 0 or 1 only with each other, on theirs. A fit that is conditioned on an outside
+    figure is scored given that figure. Other benchmarked fits are refused, and so are fits with
+    different survey weights. To compare the area estimates of any routes, use `validate`.
 
     Parameters
     ----------
