@@ -1,6 +1,5 @@
 """What every ``fit`` command does: open its files, read their columns, fit and write."""
 
-import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,7 +13,7 @@ from sae_pymc.cli.benchmarks import benchmark_paths, levels_in, parse_benchmark
 from sae_pymc.cli.options import Job, Spatial
 from sae_pymc.cli.output import check_output, chosen_change, write_results
 from sae_pymc.cli.tables import Covariates, File, Kinds, column_list, kinds_of, open_files
-from sae_pymc.cli.values import labels_in, parse_prior
+from sae_pymc.cli.values import labels_in, parse_prior, words_in
 from sae_pymc.cli.where import narrowed_files
 from sae_pymc.errors import InputError, listing
 from sae_pymc.files.outlines import holds_shapes
@@ -81,8 +80,7 @@ class OpenJob:
         """The formula's columns, which may differ from the files' in case as any option's may."""
         sources = [self.files[role] for role in ("data", "covariates") if role in self.files]
         fixed, terms = split_terms(formula, [name for x in sources for name in x.table.names])
-        words = [quoted or bare for quoted, bare in re.findall(r"`([^`]+)`|([\w.]+)", fixed)]
-        spelled = [word for word in words if any(word in file for file in sources)]
+        spelled = [word for word in words_in(fixed) if any(word in file for file in sources)]
         known = [*spelled, *(name for file in sources for name in file.table.names)]
         parsed = parse_formula(fixed, known)
         times = [name for term in terms if term.role == "time" for name in term.over]

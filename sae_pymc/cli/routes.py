@@ -1,7 +1,6 @@
 """A ``--route`` of ``sae-pymc validate``, as a function from a sample to a model."""
 
 import inspect
-import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 import sae_pymc as sae
+from sae_pymc.cli.values import words_in
 from sae_pymc.errors import InputError, check_choice, suggestion
 from sae_pymc.inputs.smoothed import SMOOTHED
 
@@ -31,9 +31,8 @@ class Route:
     @property
     def words(self) -> set[str]:
         """All that may be the names of columns."""
-        found = re.findall(r"`([^`]+)`|([\w.]+)", self.formula)
         given = {value for value in self.options.values() if isinstance(value, str)}
-        return {quoted or bare for quoted, bare in found} | given
+        return {*words_in(self.formula), *given}
 
     @property
     def response(self) -> str:

@@ -80,3 +80,8 @@ def _literal_numbers(node: ast.expr) -> Any:
 def labels_in(text: str) -> list[str]:
     """The labels between commas. That in a date such as "Dec 31, 2019" parts nothing."""
     return [x.strip() for x in re.split(r"(?<![a-z.] \d\d)(?<![a-z.] \d),|,(?! \d{4})", text)]
+
+
+def words_in(formula: str) -> list[str]:
+    """All that may be the names of columns."""
+    return [quoted or bare for quoted, bare in re.findall(r"`([^`]+)`|([\w.]+)", formula)]

@@ -65,12 +65,18 @@ def unit_covariate_warnings(
     area: IntArray,
     population_mean: Array,
     areas: AreaTable,
+    cell: IntArray | None = None,
 ) -> list[str]:
-    """`covariate_warnings`, or else `areas_beyond_sample`, from the sample's weighted rows."""
-    totals = sparse.csr_array((weight, (area, np.arange(len(area)))), (len(areas), len(area)))
+    """`covariate_warnings`, or else `areas_beyond_sample`, from the sample's weighted rows.
+
+    If ``design`` has only the distinct rows, ``cell`` is each row's place among them.
+    """
+    cell = np.arange(len(area)) if cell is None else cell
+    totals = sparse.csr_array((weight, (area, cell)), (len(areas), len(design)))
     size, squares = totals.sum(1), np.bincount(area, weight**2, len(areas))
     inside = totals @ design / np.maximum(size, 1e-300)[:, None]
-    variance = np.average((design - np.average(design, 0, weight)) ** 2, 0, weight)
+    by_cell = totals.sum(0)
+    variance = np.average((design - np.average(design, 0, by_cell)) ** 2, 0, by_cell)
     count = areas.is_covered * size**2 / np.where(squares > 0, squares, 1)
     return covariate_warnings(terms, count, inside, variance, population_mean) or (
         areas_beyond_sample(terms, design, population_mean, areas.labels)

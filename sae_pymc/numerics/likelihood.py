@@ -132,7 +132,7 @@ class NormalLikelihood(Likelihood):
         return error / np.sqrt(variance)
 
     def log_density(self, posterior: Samples, rows: slice) -> Array:
-        log_jacobian = self.scale.log_jacobian(self.observed)[rows]
+        log_jacobian = self.scale.log_jacobian(self.observed, rows)
         return normal_log_density(*self.left_out(posterior, rows)) + log_jacobian
 
     def replicate_left_out(self, posterior: Samples, rng: np.random.Generator) -> Array:

@@ -18,14 +18,16 @@ class Transform:
     slope: Callable[[Array], Array]
     bounds: tuple[float, float]
 
-    def log_jacobian(self, observed: Array) -> Array:
-        """What carries each observation's density from the model's scale to the data's.
+    def log_jacobian(self, observed: Array, rows: slice = slice(None)) -> Array:
+        """What carries the density of some ``rows`` from the model's scale to the data's.
 
         A share of 0 or 1 has no density there, so a table with one is scored on the model's scale.
         """
-        if np.isin(observed, self.bounds).any():
-            return np.zeros(len(observed))
-        return np.log(self.slope(observed))
+        own = observed[rows]
+        # Only shares are searched. Callers ask for a few rows at a time, of perhaps a million.
+        if self.bounds == (0, 1) and np.isin(observed, self.bounds).any():
+            return np.zeros(len(own))
+        return np.log(self.slope(own))
 
 
 TRANSFORMS = {

@@ -98,7 +98,7 @@ def covariate_doubts(
     cell, rows = observations.cell, (observations.weighted_exposure, observations.area)
     in_area = sparse.csr_array((targets.share, (targets.area, np.arange(len(targets.area)))))
     outside = in_area @ targets.predictor.design
-    found = unit_covariate_warnings(columns, sample.design[cell], *rows, outside, table)
+    found = unit_covariate_warnings(columns, sample.design, *rows, outside, table, cell)
     for at, term in terms.horseshoes:
         outside = (in_area @ targets.predictor.matrices[at]).toarray()
         found += term.doubts(sample.matrices[at].toarray()[cell], *rows, outside, table)

@@ -45,7 +45,7 @@ class AreaLevelLikelihood(Likelihood):
         return self.scale.backward(responses if self.offset is None else responses - self.offset)
 
     def log_jacobian(self, rows: slice) -> Array:
-        return self.scale.log_jacobian(self.observed)[rows]
+        return self.scale.log_jacobian(self.observed, rows)
 
     def replicate(self, posterior: Samples, rng: np.random.Generator) -> Array:
         if self.transform != "identity" and "latent_mean" in posterior:
