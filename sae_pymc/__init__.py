@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from sae_pymc.results.fit import Fit
     from sae_pymc.results.revisions import revisions
     from sae_pymc.survey.direct import direct
+    from sae_pymc.survey.sampling_correlation import sampling_correlation
     from sae_pymc.survey.smoothing import smooth_variances
 
 __all__ = [
@@ -73,6 +74,7 @@ __all__ = [
     "read_table",
     "revisions",
     "robust_fay_herriot",
+    "sampling_correlation",
     "smooth_variances",
     "steps",
     "studies",
@@ -109,6 +111,7 @@ __getattr__, __dir__ = lazy_exports(
         "read_table": "files.table",
         "revisions": "results.revisions",
         "robust_fay_herriot": "models.robust_fay_herriot.factory",
+        "sampling_correlation": "survey.sampling_correlation",
         "smooth_variances": "survey.smoothing",
         "steps": None,
         "studies": None,

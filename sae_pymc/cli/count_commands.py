@@ -90,7 +90,7 @@ def _fit(
     given["withheld"] = None if model.withheld is None else _range(model.withheld)
     given |= {"clusters": model.clusters, "finite": model.finite}
     if model.population is None:
-        labels = [*formula.groups, *opened.panel_column()]
+        labels = [*formula.groups, *opened.correlation_column()]
         if exposure == "effective_n" and "direct_se" in opened.files["data"]:
             numbers = [*numbers, "direct_se"]  # for the table to show
         kinds = opened.area_kinds(labels, formula.covariates, [*numbers, *formula.averaged])

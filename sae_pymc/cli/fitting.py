@@ -31,7 +31,7 @@ def fit_area_level(
     times = own.get("sampling_correlation") or ()
     either = [*formula.covariates, *times]
     kinds = opened.area_kinds(
-        [*formula.groups, *opened.panel_column()], either, [*numbers, *formula.averaged]
+        [*formula.groups, *opened.correlation_column()], either, [*numbers, *formula.averaged]
     )
     data = opened.covariates.read_with(file, kinds, model.add_areas)
     del file  # it holds a whole text file in memory
@@ -60,7 +60,7 @@ def _smoothed(
 def fit_counts(factory: str, job: Job, add_areas: bool, **columns: Any) -> None:
     opened = OpenJob(job)
     names = columns.get("counts") or list(columns.values())
-    kinds = opened.area_kinds(opened.panel_column(), numbers=names)
+    kinds = opened.area_kinds(opened.correlation_column(), numbers=names)
     data = opened.covariates.read_with(opened.files["data"], kinds, add_areas, names)
     opened.run(factory, data=data, **columns)
 

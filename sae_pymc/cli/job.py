@@ -18,7 +18,7 @@ from sae_pymc.cli.where import narrowed_files
 from sae_pymc.errors import InputError, listing
 from sae_pymc.files.outlines import holds_shapes
 from sae_pymc.hierarchy.specification import origin_of
-from sae_pymc.inputs import panels
+from sae_pymc.inputs import stated_correlation
 from sae_pymc.inputs.domains import Columns
 from sae_pymc.inputs.formulas import parse_formula
 from sae_pymc.inputs.random_terms import split_terms
@@ -95,9 +95,9 @@ class OpenJob:
         """The survey's clusters, or the columns that may be those."""
         return self.files["data"].likely_clusters if clusters is None else [clusters]
 
-    def panel_column(self) -> list[str]:
-        """That in which ``sae-pymc direct`` says that the clusters return, if the file has it."""
-        return [panels.COLUMN] if panels.COLUMN in self.files["data"] else []
+    def correlation_column(self) -> list[str]:
+        """That in which ``sae-pymc direct`` says how the errors correlate, if the file has it."""
+        return [name for name in [stated_correlation.COLUMN] if name in self.files["data"]]
 
     def in_population(self, names: Iterable[str | None]) -> list[str]:
         """Those of some columns that the population has, and any that may be another of them."""

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from sae_pymc._types import Array, IntArray, Mask
-from sae_pymc.errors import InputError, check_choice, listing
+from sae_pymc.errors import InputError, check_choice, listing, warn
 from sae_pymc.hierarchy.benchmark_values import given_figures, uncertainty
 from sae_pymc.hierarchy.sample_figure import sample_figure
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import Columns, flat_labels
+from sae_pymc.inputs.outcomes import mixing_warning
 from sae_pymc.inputs.regions import regions_of, weights_of
 from sae_pymc.numerics.benchmark import Constraint
 from sae_pymc.numerics.regions import Regions
@@ -141,6 +142,8 @@ def constraint_of(
     """The benchmark as arrays. ``own_figure`` says what "sample" is, as `sample_figure` does."""
     several = areas.labels.nlevels > 1
     region, labels, weights = regions_of(areas, benchmark.by, benchmark.weights)
+    if doubt := mixing_warning(areas.labels, region):
+        warn(doubt, depth=4)
     divisor = _divisor(benchmark, areas, region)
     share, source = None, ""
     if from_sample := isinstance(benchmark.value, str):

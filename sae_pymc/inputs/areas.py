@@ -9,6 +9,7 @@ import pandas as pd
 from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.inputs.domains import factorize_domains, flat_labels
 from sae_pymc.inputs.labels import with_value_labels
+from sae_pymc.inputs.outcomes import OUTCOME, rows_by_outcome
 
 _PER_AREA = (
     "n", "direct", "direct_se", "size", "default_weights", "survey_weight", "survey_weight_squares",
@@ -61,6 +62,8 @@ class AreaTable:
         as any other, with their samples for a population. Their means and sizes are never shown.
     design_se
         The design's own standard errors, if ``direct_se`` is a smoothed one. Only tables show it.
+    outcome
+        The domain column, if there is one, whose values may each have a unit of their own.
     """
 
     labels: pd.Index
@@ -81,6 +84,7 @@ class AreaTable:
     adjusted_direct: Array | None = None
     outside: int = 0
     design_se: Array | None = None
+    outcome: str = OUTCOME
 
     def only(self, rows: IntArray) -> "AreaTable":
         """The table of some of the areas."""
@@ -115,6 +119,10 @@ class AreaTable:
     def independent_n(self) -> Array:
         """The units or clusters behind each ``direct_se``."""
         return self.n if self.n_clusters is None else self.n_clusters
+
+    @property
+    def by_outcome(self) -> dict[object, IntArray]:
+        return rows_by_outcome(self.labels, self.outcome)
 
     @property
     def has_indicators(self) -> bool:

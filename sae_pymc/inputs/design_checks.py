@@ -11,11 +11,14 @@ from sae_pymc.inputs.cells import distinct_rows
 from sae_pymc.inputs.clusters import SurveyClusters
 from sae_pymc.inputs.design_matrices import Design
 from sae_pymc.inputs.labels import factorize
-from sae_pymc.inputs.panels import lag_correlations
-from sae_pymc.inputs.population import reduce_population
+from sae_pymc.inputs.panels import found_panel
+from sae_pymc.inputs.population import first_rows, reduce_population
 from sae_pymc.inputs.population_source import column_names
 from sae_pymc.inputs.random_terms import RandomTerm, spelled, term_columns
+from sae_pymc.inputs.time import is_time
 from sae_pymc.inputs.unnamed_clusters import Suspect, suspects
+from sae_pymc.numerics.cluster_totals import ClusterTotals
+from sae_pymc.numerics.survey_stage import Stage
 
 # Groups of which the sample has a larger share than this were not the survey's first stage.
 _MOST_SAMPLED_SHARE = 0.6
@@ -66,12 +69,17 @@ def _returning(
     terms: Sequence[RandomTerm],
     clusters: SurveyClusters,
 ) -> list[str]:
-    count = np.bincount(position)[position]
-    influence = (response - np.bincount(position, response)[position] / count) / count
-    label = factorize(frame, clusters.name)[0]
-    if (found := lag_correlations(frame, clusters.area, label, influence)) is None:
+    if not any(is_time(pd.Index(frame[name].unique(), name=name)) for name in clusters.area):
         return []
-    time = found[0]
+    domain, label = pd.factorize(position)[0], factorize(frame, clusters.name)[0]
+    count = np.bincount(domain)[domain]
+    influence = (response - np.bincount(domain, response)[domain] / count) / count
+    stage = Stage.with_replacement(label, np.zeros(label.max() + 1, np.intp))
+    totals = ClusterTotals.of(stage, domain, label, influence[:, None], 1.0)
+    domains = frame.iloc[first_rows(domain)]
+    if (panel := found_panel(totals, domains, clusters.area, np.arange(len(domains)))) is None:
+        return []
+    time = panel.time
     if any(clusters.name in term.groups and time not in term.groups for term in terms):
         return []
     lasting = spelled([*(name for name in clusters.area if name != time), clusters.name])

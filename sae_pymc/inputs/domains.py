@@ -19,6 +19,7 @@ from sae_pymc.inputs.labels import (
     match_labels,
     with_value_labels,
 )
+from sae_pymc.inputs.outcomes import OUTCOME
 from sae_pymc.inputs.twins import check_areas, refuse_lookalikes
 
 Columns: TypeAlias = str | Sequence[str]
@@ -63,6 +64,7 @@ def unique_domains(frame: pd.DataFrame, area: Columns, what: str = "data") -> pd
         raise InputError(
             f"The {what} must have one row {each} repeats "
             f"{listing(labels[np.bincount(codes) > 1])}."
+            + (f" Add '{OUTCOME}' to area." if OUTCOME in frame and OUTCOME not in names else "")
         )
     check_areas(labels, what)
     return labels

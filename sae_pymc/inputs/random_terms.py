@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from sae_pymc.errors import InputError, listing, suggestion
 
-INDEPENDENT, HORSESHOE = "independent", "horseshoe"
+INDEPENDENT, HORSESHOE, CORRELATED = "independent", "horseshoe", "correlated"
 COVARIATES = "_covariate"
 """The end of the name of the dimension along which a horseshoe's coefficients lie."""
 _AND_SO_ON = "..."
@@ -35,6 +35,7 @@ SYNTAX = {
     "ar1": Syntax("time", "ar1(t) or ar1(t, by=g)"),
     "s": Syntax("covariate", "s(x) or s(x, k=10)", ("k",)),
     "by_size": Syntax("group", "by_size(area) or by_size(area:year)", ()),
+    CORRELATED: Syntax("group", "correlated(outcome, by=area)"),
     HORSESHOE: Syntax("covariates", "horseshoe(a + b + c) or horseshoe(first + ... + last)", ()),
 }
 
@@ -129,6 +130,12 @@ class RandomTerm:
 def as_name(words: Sequence[str]) -> str:
     """Columns' names as part of a variable's."""
     return "".join(c if c.isalnum() else "_" for c in "_".join(words))
+
+
+def as_names(labels: Iterable[object]) -> list[str]:
+    """Labels as parts of variables' names, which are numbered if two would be alike."""
+    names = [as_name([str(label)]) for label in labels]
+    return names if len(set(names)) == len(names) else [f"{x}_{at}" for at, x in enumerate(names)]
 
 
 def spelled(columns: Iterable[object]) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sae_pymc._types import Array, Mask
+from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.errors import InputError
 from sae_pymc.inputs.frames import nonnegative, refuse
 from sae_pymc.inputs.smoothed import ON_SCALE, follows_sample_size, smoothing_scale
@@ -110,6 +110,15 @@ class OnModelScale:
     offset: Array
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def joined(cls, parts: list["OnModelScale"], rows: list[IntArray]) -> "OnModelScale":
+        """From those of the ``rows`` of each outcome."""
+        order = np.argsort(np.concatenate(rows))
+        arrays = np.hstack([[x.response, x.variance, x.offset] for x in parts])[:, order].copy()
+        notes = dict.fromkeys(text for part in parts for text in part.notes)
+        warnings = dict.fromkeys(text for part in parts for text in part.warnings)
+        return cls(arrays[0], arrays[1], arrays[2], list(notes), list(warnings))
 
 
 def to_model_scale(

@@ -7,6 +7,7 @@ from sae_pymc._types import IntArray
 from sae_pymc.errors import listing
 from sae_pymc.files.totals import Total, named_total, summed_total, total_names
 from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.inputs.outcomes import OUTCOME
 
 # Sizes may come from another source than their total, or lack a tiny area.
 _SIZE_TOLERANCE = 0.002
@@ -25,11 +26,13 @@ def total_warnings(areas: AreaTable) -> tuple[str, ...]:
     With several area columns, each is judged alone: "Total" may be a county, or a sex.
     """
     found = []
-    for level in range(areas.labels.nlevels):
+    for level, name in enumerate(areas.labels.names):
+        if name == OUTCOME and areas.labels.nlevels > 1:
+            continue
         codes, labels = pd.factorize(areas.labels.get_level_values(level))
         if total := _by_name(areas, codes, labels) or _by_figures(areas, codes, len(labels)):
             found.append(
-                f"{listing(labels[list(total.rows)], 4)} in column '{areas.labels.names[level]}' "
+                f"{listing(labels[list(total.rows)], 4)} in column '{name}' "
                 f"looks like a total of other areas: {total.reason}. As an area it counts the "
                 "same people twice, in the fit and in every aggregate. If it is a total, leave "
                 "it out; it can serve as a benchmark."

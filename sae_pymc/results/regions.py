@@ -12,8 +12,9 @@ from scipy import sparse
 
 from sae_pymc._runtime.threads import map_blocks
 from sae_pymc._types import Array
-from sae_pymc.errors import InputError
+from sae_pymc.errors import InputError, warn
 from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.inputs.outcomes import mixing_warning
 from sae_pymc.inputs.regions import regions_of
 from sae_pymc.numerics.regions import Regions
 from sae_pymc.results.estimates import CV_LIMITS, by_row, check_summary, estimates, on_scale
@@ -39,6 +40,8 @@ def aggregate(
     check_summary(level, interval, reliability)
     record, notes = only_grouped(only_averages(record, NOT_COMBINED, category), by)
     regions = as_regions(record, by, weights, scale)
+    if doubt := mixing_warning(record.areas.labels, regions_of(record.areas, by, weights)[0]):
+        warn(doubt, depth=2)
     table = estimates(regions, level, interval, "mean", reliability)
     is_fixed = fixed_by_benchmark(record, table["sd"].to_numpy(), not_counted(regions))
     return noted(table, record, [*notes, *fixed_note("the estimate for", table.index[is_fixed])])

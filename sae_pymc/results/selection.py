@@ -17,6 +17,7 @@ from sae_pymc.errors import InputError, check_choice, listing, warn
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import domain_columns, factorize_domains
 from sae_pymc.inputs.labels import match_labels
+from sae_pymc.inputs.outcomes import OUTCOME
 from sae_pymc.inputs.random_terms import COVARIATES
 from sae_pymc.inputs.regions import area_column, has_group
 from sae_pymc.inputs.time import is_time, same_times, start_with_years, times_of
@@ -69,6 +70,7 @@ def place_column(areas: AreaTable) -> str:
         labels.names,
         key=lambda name: (
             name in areas.neighbours,
+            name != OUTCOME,
             not is_time(labels.unique(name)),
             len(labels.unique(name)),
         ),
@@ -103,6 +105,8 @@ def kept_apart(areas: AreaTable, combined: Iterable[str] = (), names: Any = None
     of_maps = {name for place in areas.neighbours for name in place.split(":")}
 
     def divides(name: str) -> bool:
+        if name == OUTCOME and name in other_columns(areas):
+            return True
         if name not in other_columns(areas) or name in of_maps or set(combined) & set(timeless):
             return False
         if isinstance(names, str):
@@ -208,6 +212,14 @@ def only_areas(record: Record, kept: IntArray) -> Record:
         benchmarked_regions={name: x[kept] for name, x in record.benchmarked_regions.items()},
         outside={},
     )
+
+
+def each_outcome(record: Record) -> list[tuple[object, IntArray, Record]]:
+    """Each outcome's name, rows and part of the fit. Without outcomes, None and the whole."""
+    parts = record.areas.by_outcome.items()
+    return [
+        (name, rows, record if name is None else only_areas(record, rows)) for name, rows in parts
+    ]
 
 
 def residuals_of(record: Record, kept: IntArray | slice) -> tuple[dict[str, Any], ...]:

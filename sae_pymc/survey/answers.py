@@ -1,6 +1,8 @@
 """The rows that enter an estimate. The others stay in the design, and are counted in a note."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,8 @@ from sae_pymc.errors import InputError, listing, warn
 from sae_pymc.files.codes import codebook, doubt_about
 from sae_pymc.files.origin import origin_of
 from sae_pymc.inputs import frames
+from sae_pymc.inputs.domains import domain_columns
+from sae_pymc.inputs.outcomes import read_categories
 
 _HOW_TO_DROP = (
     "Give incomplete='drop' to leave those rows out of the estimates. Like rows with a weight of "
@@ -23,6 +27,7 @@ class Answers:
     """``used`` marks rows of the frame, and the arrays hold those rows only.
 
     ``weight`` is the survey's times ``members``, the number of people that a row stands for.
+    With ``categories``, ``y`` is each row's position among them.
     """
 
     used: Mask
@@ -31,6 +36,21 @@ class Answers:
     denominator: Array | None
     members: Array
     notes: list[str]
+    categories: pd.Index | None = None
+
+
+def read_outcomes(
+    frame: pd.DataFrame, y: str | Sequence[str], **options: Any
+) -> dict[object, Answers]:
+    """The answers of each listed column or each category; those of a single column under None."""
+    names = domain_columns(y, "y")
+    if not isinstance(y, str):
+        return {name: read_answers(frame, name, **options) for name in names}
+    answers = read_answers(frame, y, may_be_categories=True, **options)
+    if answers.categories is None:
+        return {None: answers}
+    each = enumerate(answers.categories)
+    return {name: replace(answers, y=1.0 * (answers.y == code)) for code, name in each}
 
 
 def read_answers(
@@ -44,6 +64,7 @@ def read_answers(
     incomplete: str,
     calibrated: bool,
     areas: frames.RowNames,
+    may_be_categories: bool = False,
 ) -> Answers:
     """Leave out rows of weight zero, rows outside ``where`` and, if allowed, missing answers.
 
@@ -82,10 +103,16 @@ def read_answers(
         outside = used & (member == 0)
         notes.append(f"{outside.sum():,} row(s) outside '{where}' stay in the design only.")
         used = used & ~outside
-    columns = []
-    for name in [y] if denominator is None else [y, denominator]:
-        columns.append(_measurements(frame, name, used, notes))
-        used = answered(columns[-1], name)
+    categories = None
+    if may_be_categories and _are_categories(frames.column(frame, y)[used]):
+        codes, categories = read_categories(frame, y, used)
+        values = np.where(codes < 0, np.nan, codes)
+    else:
+        values = _measurements(frame, y, used, notes)
+    used, divisor = answered(values, y), None
+    if denominator is not None:
+        divisor = _measurements(frame, denominator, used, notes)
+        used = answered(divisor, denominator)
     people = np.ones(len(frame))
     if members is not None:
         people = _measurements(frame, members, used, notes)
@@ -103,8 +130,9 @@ def read_answers(
     if not calibrated:
         advice = "If calibration made it so, calibrate within bounds or by raking."
         frames.refuse((weight < 0) & used, f"{about} is negative", rows, advice)
-    divisor = None if denominator is None else columns[1][used]
-    return Answers(used, (weight * people)[used], columns[0][used], divisor, people[used], notes)
+    divisor = None if divisor is None else divisor[used]
+    weight = (weight * people)[used]
+    return Answers(used, weight, values[used], divisor, people[used], notes, categories)
 
 
 def membership(frame: pd.DataFrame, name: str) -> Array:
@@ -141,11 +169,17 @@ def _measurements(frame: pd.DataFrame, name: str, used: Mask, notes: list[str]) 
     return frames.numbers(judged, name, origin_of(frame, name), allow_missing=True)
 
 
+def _are_categories(series: pd.Series) -> bool:
+    """Whether it holds words alone. A word among numbers is a fault."""
+    if series.dtype.kind in "biufmMc":
+        return False
+    levels = pd.Series(series.dropna().unique().tolist(), dtype=object)
+    return not levels.empty and bool(pd.to_numeric(levels, "coerce").isna().all())
+
+
 def _refuse_categories(series: pd.Series, name: str, used: Mask) -> None:
     levels = series.dropna().unique().tolist()
-    if not 0 < len(levels) <= _MOST_CATEGORIES:
-        return
-    if pd.to_numeric(pd.Series(levels, dtype=object), "coerce").notna().any():
+    if len(levels) > _MOST_CATEGORIES or not _are_categories(series):
         return
     values = f"data[{name!r}]"
     recipe, remark = f"{values} == {max(levels, key=str)!r}", ""

@@ -11,49 +11,9 @@ from sae_pymc.inputs import frames
 from sae_pymc.inputs.domains import Columns, domain_columns
 from sae_pymc.inputs.labels import factorize
 from sae_pymc.inputs.twins import check_levels
+from sae_pymc.numerics.survey_stage import Stage, cross
 
 LONELY_RULES = ("refuse", "certainty", "adjust", "average")
-
-
-def cross(outer: IntArray, inner: IntArray) -> tuple[IntArray, IntArray, IntArray]:
-    """Number the pairs of codes that occur. Returns each row's pair and each pair's two codes."""
-    width = int(inner.max()) + 1
-    pairs, codes = np.unique(outer.astype(np.int64) * width + inner, return_inverse=True)
-    return codes, pairs // width, pairs % width
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """One stage of sampling, over all rows, whether or not they enter an estimate.
-
-    The strata of a later stage are the clusters of the stage before.
-
-    Attributes
-    ----------
-    cluster
-        Each row's cluster.
-    stratum
-        Each cluster's stratum.
-    fraction
-        The share of each stratum's clusters that is in the sample; 0 without `fpc`.
-    chance
-        Each stratum's own chance of selection at the earlier stages.
-    """
-
-    cluster: IntArray
-    stratum: IntArray
-    fraction: Array
-    chance: Array
-
-    @property
-    def count(self) -> IntArray:
-        """The number of sampled clusters in each stratum."""
-        return np.bincount(self.stratum)
-
-    @property
-    def lonely(self) -> Array:
-        """The strata whose single cluster stands for others, and hides their variance."""
-        return (self.count == 1) & (self.fraction < 1) & (self.chance > 0)
 
 
 def names_in(columns: Columns | None, argument: str) -> list[str]:

@@ -1,42 +1,30 @@
 """Design-based estimates by area, from survey microdata."""
 
-from dataclasses import replace
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from sae_pymc._types import Array, IntArray, Mask, Table
-from sae_pymc.errors import InputError, check_choice, listing, warn
-from sae_pymc.files.codes import VALUE_LABELS, Shared, codebook
-from sae_pymc.files.origin import origin_of
-from sae_pymc.inputs import frames, panels
-from sae_pymc.inputs.domains import (
-    Columns,
-    domain_columns,
-    domain_of_rows,
-    factorize_domains,
-    match_domains,
-    unique_domains,
-)
-from sae_pymc.inputs.labels import is_blank
-from sae_pymc.inputs.missing_codes import code_warnings
+from sae_pymc._types import Array, Table
+from sae_pymc.errors import InputError, check_choice, warn
+from sae_pymc.inputs import frames, stated_correlation
+from sae_pymc.inputs.domains import Columns, domain_columns
+from sae_pymc.inputs.outcomes import OUTCOME
 from sae_pymc.inputs.smoothed import ESTIMATED_SIZE
-from sae_pymc.inputs.time import is_time, times_if_any
-from sae_pymc.inputs.twins import check_areas
 from sae_pymc.inputs.unnamed_clusters import suspects
+from sae_pymc.numerics.survey_stage import cross
 from sae_pymc.survey import svy_samples
-from sae_pymc.survey.answers import Answers, read_answers
-from sae_pymc.survey.design import LONELY_RULES, Stage, cross, names_in, read_stages
-from sae_pymc.survey.variance import Survey
+from sae_pymc.survey.design import LONELY_RULES, names_in
+from sae_pymc.survey.estimates import Estimates, Outcome, svy_sample_in
+from sae_pymc.survey.table import joined, sortable, value_labels_of_areas
 
-_ZERO_WITHOUT_SAMPLE = ["n", "n_clusters", "effective_n", "effective_successes"]
 _WHOLE = "the whole survey"
 
 
 def direct(
     data: Table,
-    y: str,
+    y: str | Sequence[str],
     *,
     area: Columns | None,
     weights: str | None = None,
@@ -62,8 +50,9 @@ def direct(
     data : DataFrame or svy.Sample
         A row per sampled unit. A sample of the `svy` library brings its own design: use one for
         replicate weights or calibration.
-    y : str
-        The column to average. For a proportion it holds 0 and 1, or False and True.
+    y : str or list of str
+        The column to average. For a proportion it holds 0 and 1, or False and True. A list of
+        columns gives several outcomes, and so does a column of words: the share of each.
     area : str, list of str or None
         The column of areas, or several such as ``["county", "year"]``. None gives one row, for
         the whole survey.
@@ -110,8 +99,11 @@ def direct(
         area without sample has counts of zero, and NaN in ``direct`` and ``direct_se``.
         ``estimated_size`` is the sum of the area's weights, times any `members` and
         `denominator`; a table of totals lacks it. ``attrs["notes"]`` counts the rows that were
-        left out. If the clusters return over a column of time in `area`, the column
-        ``sampling_correlation`` says how the errors correlate.
+        left out.
+
+        With several outcomes there is a column ``outcome``, and a row for each area and outcome.
+        Then, and if the clusters return over a column of time in `area`, the column
+        ``sampling_correlation`` says how the errors correlate, and `fay_herriot` allows for it.
 
     Warns
     -----
@@ -147,14 +139,8 @@ def direct(
     check_choice("lonely_cluster", lonely_cluster, LONELY_RULES)
     if denominator is not None and statistic == "total":
         raise InputError("A ratio is no total. Leave out denominator= or statistic='total'.")
-    sample = data if svy_samples.is_svy_sample(data) else None
-    if sample is not None:
-        given = (weights, strata, clusters, fpc)
-        if any(name is not None for name in given) or lonely_cluster != "refuse":
-            raise InputError(
-                "A svy.Sample carries its own design. Leave out weights, strata, clusters, fpc and "
-                "lonely_cluster."
-            )
+    rule = None if lonely_cluster == "refuse" else lonely_cluster
+    if (sample := svy_sample_in(data, weights, strata, clusters, fpc, rule)) is not None:
         data, weights = sample.data, sample.design.wgt
     elif weights is None:
         raise InputError(
@@ -166,48 +152,50 @@ def direct(
         if population is not None:
             raise InputError("The whole survey is one row. Leave out population=, or name area=.")
         frame = frame.assign(**{_WHOLE: _WHOLE})
-    frames.require_columns(frame.columns, names, "data")
-    answers = read_answers(
-        frame,
-        y,
-        denominator=denominator,
-        weights=weights,
-        members=members,
-        where=where,
-        incomplete=incomplete,
-        calibrated=sample is not None,
-        areas=domain_of_rows(frame, names),
-    )
-    for message in code_warnings(y, answers.y):
-        warn(message)
-    used = answers.used
-    codes, rest = _areas(frame, names, used, population)
-    sampled, survey_area = np.unique(codes, return_inverse=True)
-    labels = pd.Index(domain_of_rows(rest, names))[sampled]
-    frames.refuse(np.bincount(survey_area, answers.weight) <= 0, "The weights cancel", labels)
-
     is_mean = statistic == "mean" and denominator is None
-    divisor = np.ones(len(codes)) if is_mean else answers.denominator
-    panel = None
-    if sample is None:
-        stages = read_stages(frame, strata, clusters, fpc, lonely_cluster)
-        survey = Survey(answers.y, divisor, answers.weight, survey_area, stages[0].cluster[used])
-        se = _taylor(survey, stages, used, lonely_cluster, labels)
-        effective_n, used_rows = survey.effective_n, frame if used.all() else frame[used]
-        if names_in(clusters, "clusters"):
-            panel = panels.lag_correlations(
-                used_rows, names, survey.cluster, survey.share * survey.residual
-            )
-        else:
-            design = [*names, y, *names_in(strata, "strata"), *filter(None, [denominator, members])]
-            _warn_of_clusters(used_rows, survey, stages[0], design)
-    else:
-        cluster, alone = svy_samples.first_stage(sample, frame)
-        survey = Survey(answers.y, divisor, answers.weight, survey_area, cluster[used])
-        se, effective_n = _of_svy_sample(sample, frame, answers, survey, alone[used], labels)
+    estimates = Estimates.read(
+        frame, y, names, sample=sample, weights=weights, strata=strata, clusters=clusters, fpc=fpc,
+        population=population, incomplete=incomplete, where=where, denominator=denominator,
+        members=members, is_mean=is_mean, lonely_cluster=lonely_cluster,
+    )  # fmt: skip
+    has_clusters = bool(
+        names_in(clusters, "clusters") if sample is None else svy_samples.names_clusters(sample)
+    )
+    if sample is None and not has_clusters:
+        design = [*names, *domain_columns(y), *names_in(strata, "strata"), denominator, members]
+        _warn_of_clusters(estimates, list(filter(None, design)))
+    stated = _stated_correlation(estimates, has_clusters)
+    tables = [
+        _table(estimates, outcome, own, is_mean, denominator)
+        for outcome, own in zip(estimates.outcomes, stated, strict=True)
+    ]
+    table = pd.concat(tables).sort_index(kind="stable")
+    if area is None:
+        table = table.drop(columns=names)
+    elif population is None:
+        table = table.sort_values(names, key=sortable, kind="stable")
+    table = table.reset_index(drop=True)
+    if isinstance(y, str) and len(tables) > 1 and frame[y].dtype == "category":
+        order = [outcome.name for outcome in estimates.outcomes]
+        table[OUTCOME] = pd.Categorical(table[OUTCOME], order)
+    table.attrs = value_labels_of_areas(frame, estimates.table, names)
+    if notes := [note for outcome in estimates.outcomes for note in outcome.answers.notes]:
+        table.attrs["notes"] = list(dict.fromkeys(notes))
+    return table
+
+
+def _table(
+    estimates: Estimates,
+    outcome: Outcome,
+    stated: Array | None,
+    is_mean: bool,
+    denominator: str | None,
+) -> pd.DataFrame:
+    """A row for every domain."""
+    survey, (se, effective_n) = outcome.survey, estimates.precision(outcome)
     if (undefined := np.isnan(survey.estimate)).any():
-        place = frames.where(undefined, labels)
-        warn(f"Column '{denominator}' sums to zero in {place}, so there is no ratio.")
+        place = frames.where(undefined, outcome.labels)
+        warn(f"Column '{denominator}' sums to zero in {place}, so there is no ratio.", depth=3)
     columns = {
         "n": survey.n,
         "direct": survey.estimate,
@@ -215,155 +203,41 @@ def direct(
         "n_clusters": survey.n_clusters,
         "effective_n": effective_n,
     }
-    if is_mean and np.isin(answers.y, (0, 1)).all():
+    if is_mean and np.isin(survey.y, (0, 1)).all():
         share = survey.estimate.clip(0, 1)
-        if (answers.weight > 0).all():  # then only rounding can leave the range
+        if (survey.weight > 0).all():  # then only rounding can leave the range
             columns["direct"] = share
         columns["effective_successes"] = share * effective_n
-    table = _joined(pd.DataFrame(columns, index=sampled), rest, names)
-    if panel is not None and panels.COLUMN not in table:
-        table[panels.COLUMN] = panels.as_text(*panel)
-    if divisor is not None and ESTIMATED_SIZE not in table:
-        table[ESTIMATED_SIZE] = np.bincount(codes, answers.weight * divisor, len(table))
-    if area is None:
-        table = table.drop(columns=names)
-    elif population is None:
-        table = table.sort_values(names, key=_sortable, ignore_index=True)
-    table.attrs = _value_labels_of_areas(frame, rest, names)
-    if answers.notes:
-        table.attrs["notes"] = answers.notes
+    own = pd.DataFrame(columns, index=outcome.sampled)
+    table = joined(own, estimates.table, estimates.names, outcome.name)
+    if stated is not None and stated_correlation.COLUMN not in table:
+        table[stated_correlation.COLUMN] = stated
+    if survey.denominator is not None and ESTIMATED_SIZE not in table:
+        people = survey.weight * survey.denominator
+        table[ESTIMATED_SIZE] = np.bincount(outcome.sampled[survey.area], people, len(table))
     return table
 
 
-def _warn_of_clusters(frame: pd.DataFrame, survey: Survey, stage: Stage, used: list[str]) -> None:
-    within = cross(survey.area, stage.stratum[survey.cluster])[0]
-    for suspect in suspects(frame, survey.residual, None, within, used):
-        if suspect.is_plain:
-            warn(suspect.warning(), depth=2)
-            return
+def _stated_correlation(estimates: Estimates, has_clusters: bool) -> list[Array | None]:
+    """For each outcome, the column that says how the errors correlate; None if they do not."""
+    count, rows = len(estimates.outcomes), len(estimates.table)
+    over_time = None
+    if has_clusters and (panel := estimates.found_panel()) is not None:
+        over_time = stated_correlation.as_text(panel.time, panel.step, panel.lags)
+    if count == 1:
+        return [over_time]
+    lines = stated_correlation.as_text(OUTCOME, np.arange(count), estimates.between_outcomes())
+    if over_time is None:
+        return [np.full(rows, line) for line in lines]
+    return [np.char.add(f"{line}; ", over_time) for line in lines]
 
 
-def _value_labels_of_areas(
-    frame: pd.DataFrame, rest: pd.DataFrame, names: list[str]
-) -> dict[str, Any]:
-    """The result keeps its areas' codes, so that it can be joined to a table of either."""
-    books = {name: codebook(rest, name) or codebook(frame, name) for name in names}
-    books = {name: codebook(rest, name) for name in rest.columns} | books
-    books = {name: book for name, book in books.items() if book}
-    return {VALUE_LABELS: Shared(books)} if books else {}
-
-
-def _areas(
-    frame: pd.DataFrame, names: list[str], used: Mask, population: Table | None
-) -> tuple[IntArray, pd.DataFrame]:
-    """The rows of the result, and the one to which each used row belongs.
-
-    A row that is left out needs no area. If it has one, that area is listed without a sample,
-    unless there is a population to say which areas exist.
-    """
-    listed = np.ones(len(frame), dtype=bool) if population is None else used.copy()
-    for name in names:
-        blank = is_blank(frame[name])
-        frames.refuse(
-            blank & used,
-            f"Column '{name}' of the data has no label",
-            origin_of(frame, name),
-            "Give those rows an area, or mark the others with where=. If the label is 'NA' or "
-            "'None', read the file with sae.read_table, which keeps it.",
-        )
-        listed &= ~blank
-    rows = frame.loc[listed, names]
-    codes, labels = factorize_domains(rows, names)
-    if population is None:
-        check_areas(labels, "data")
-        return codes[used[listed]], labels.to_frame(index=False)
-    rest = frames.to_pandas(population, "population")
-    lacking = [name for name in names if name not in rest.columns]
-    if 0 < len(lacking) < len(names):
-        unique_domains(rest, [name for name in names if name in rest.columns], "population")
-        others = rows[lacking].drop_duplicates().sort_values(lacking, key=_sortable)
-        attrs, rest = rest.attrs, rest.merge(others, how="cross")
-        rest.attrs = attrs
-    known = unique_domains(rest, names, "population")
-    return match_domains(labels, known, "Sampled areas", "the population")[codes], rest
-
-
-def _taylor(
-    survey: Survey, stages: list[Stage], used: Mask, lonely_cluster: str, labels: pd.Index
-) -> Array:
-    parts = [survey.stage_variance(stage, stage.cluster[used], lonely_cluster) for stage in stages]
-    se = survey.without_noise(np.sqrt(sum(parts)))
-    if survey.denominator is not None:
-        # Later stages measure only the variation inside a cluster. That is the whole variance if
-        # the cluster was certain to be chosen, and else a small part of it.
-        by_chance = stages[0].fraction[stages[0].stratum[survey.cluster]] < 1
-        se[(survey.n_clusters == 1) & (np.bincount(survey.area, by_chance) > 0)] = 0
-    if (unknown := np.isnan(se) & ~np.isnan(survey.estimate)).any():
-        warn(
-            f"Every stratum has a single cluster in {frames.where(unknown, labels)}, so there is "
-            "no variance to average, and no standard error. lonely_cluster='adjust' gives one.",
-            depth=2,
-        )
-    return se
-
-
-def _of_svy_sample(
-    sample: Any,
-    frame: pd.DataFrame,
-    answers: Answers,
-    survey: Survey,
-    alone: Mask,
-    labels: pd.Index,
-) -> tuple[Array, Array]:
-    """The standard errors and effective sizes. ``alone`` marks units of one-cluster strata."""
-    one_cluster, calibrated = survey.n_clusters == 1, svy_samples.is_calibrated(sample)
-    empty = np.zeros(len(labels), dtype=int)
-    if sample.rep_wgts is None:
-        se = svy_samples.taylor_standard_error(sample, answers, survey)
-        if not calibrated:  # the sample's own rule may find a variance inside such a cluster
-            one_cluster &= np.bincount(survey.area, alone) == 0
-    else:
-        found = svy_samples.replication(sample, frame, answers, survey)
-        se, empty, one_cluster = found.se, found.empty, one_cluster | found.one_cluster
-    # Calibration shifts the weights inside a cluster, which gives a tiny variance that measures
-    # nothing. An uncalibrated total does vary, with the chance that the cluster is in the sample.
-    if survey.denominator is not None or calibrated:
-        se = np.where(one_cluster, 0.0, se)
-    se = survey.without_noise(se)
-    if (short := (empty > 0) & (se > 0)).any():
-        warn(
-            f"Up to {empty[short].max():,} replicate(s) have no sample in "
-            f"{frames.where(short, labels)}. They are left out there, which makes those standard "
-            "errors somewhat small.",
-            depth=2,
-        )
-    if sample.rep_wgts is None or svy_samples.names_clusters(sample):
-        return se, survey.effective_n
-    # Replicate weights hide the clusters, which then show in the variances alone.
-    of_means, mean_se = survey, se
-    if survey.denominator is None:
-        of_means = replace(survey, denominator=np.ones(len(survey.y)))
-        mean_se = np.where(
-            one_cluster, 0, svy_samples.replication(sample, frame, answers, of_means).se
-        )
-    return se, np.maximum(survey.effective_n / of_means.remaining_design_effect(mean_se), 1)
-
-
-def _joined(table: pd.DataFrame, rest: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """A row for each row of ``rest``, to which the index of ``table`` points."""
-    if clashing := [name for name in rest.columns if name in table.columns]:
-        raise InputError(
-            f"The result needs the column name {listing(clashing)} for itself. Rename yours."
-        )
-    counts = table.columns.intersection(_ZERO_WITHOUT_SAMPLE)
-    whole = table.reindex(rest.index)
-    whole[counts] = table[counts].reindex(rest.index, fill_value=0)
-    return pd.concat([rest[names], whole, rest.drop(columns=names)], axis=1)
-
-
-def _sortable(labels: pd.Series) -> pd.Series:
-    codes, distinct = pd.factorize(labels)
-    distinct = pd.Index(distinct.tolist(), name=labels.name, tupleize_cols=False)
-    if is_time(distinct) and (times := times_if_any(distinct, labels.dtype)) is not None:
-        return pd.Series(times[codes], labels.index)
-    return labels.map(str) if labels.dtype == object else labels
+def _warn_of_clusters(estimates: Estimates, used: list[str]) -> None:
+    for outcome in estimates.outcomes:
+        survey, rows = outcome.survey, outcome.answers.used
+        within = cross(survey.area, estimates.stages[0].stratum[survey.cluster])[0]
+        frame = estimates.frame if rows.all() else estimates.frame[rows]
+        for suspect in suspects(frame, survey.residual, None, within, used):
+            if suspect.is_plain:
+                warn(suspect.warning(), depth=2)
+                return

@@ -1,15 +1,18 @@
 """A generalized variance function: sampling variances predicted from sample sizes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from sae_pymc._types import Array, Mask, Table
+from sae_pymc._types import Array, IntArray, Mask, Table
 from sae_pymc.errors import InputError, check_choice
 from sae_pymc.inputs.design_matrices import Design, check_rank
-from sae_pymc.inputs.domains import Columns, unique_domains
+from sae_pymc.inputs.domains import Columns, domain_columns, unique_domains
 from sae_pymc.inputs.formulas import parse_formula
 from sae_pymc.inputs.frames import nonnegative, numbers, refuse, to_pandas
+from sae_pymc.inputs.outcomes import OUTCOME, about, rows_by_outcome
 from sae_pymc.inputs.sampling_errors import check_range, read_variances
 from sae_pymc.inputs.smoothed import DIRECT_COLUMNS, ON_SCALE, SMOOTHED, UNSMOOTHED
 from sae_pymc.numerics.scales import TRANSFORMS
@@ -46,7 +49,8 @@ def smooth_variances(
         A row per area. For a table from `direct`, name `area` alone: the other columns are then
         ``direct_se``, ``effective_n`` and ``n_clusters``.
     area : str or list of str
-        The column of areas, or the columns that name a domain.
+        The column of areas, or the columns that name a domain. Each value of a column
+        ``outcome``, as `direct` makes it, is smoothed apart.
     variance, se, moe : str
         The column of sampling variances, standard errors or margins of error. Name one.
     moe_level : float
@@ -102,7 +106,10 @@ def smooth_variances(
     if estimate is not None and transform is None:
         raise InputError("estimate= is needed only with transform=.")
     frame = to_pandas(data)
-    labels = unique_domains(frame, area)
+    names = domain_columns(area)
+    if OUTCOME in frame and set(names) <= set(frame) and frame.duplicated(names).any():
+        names = list(dict.fromkeys([*names, OUTCOME]))
+    labels = unique_domains(frame, names)
     is_from_direct = set(frame.columns) >= DIRECT_COLUMNS
     if is_from_direct and variance is None and moe is None and se in (None, "direct_se"):
         se, n, n_clusters = "direct_se", n or "effective_n", n_clusters or "n_clusters"
@@ -113,34 +120,67 @@ def smooth_variances(
             "that is about proportional to them, such as the population."
         )
     size = nonnegative(frame, n, labels, allow_missing=True)
-    sampled = size > 0
-    # A variance so far below the largest is a zero that went through arithmetic.
-    positive = variances > 1e-20 * np.nanmax(variances, initial=0)
-    evidence, weight = np.where(positive, variances, 0.0), positive.astype(float)
+    count = None
     if n_clusters is not None:
         count = nonnegative(frame, n_clusters, labels, allow_missing=True)
-        refuse(sampled & np.isnan(count), f"Column '{n_clusters}' has missing values", labels)
-        weight = np.clip(count - 1, 0, _MOST_DEGREES_OF_FREEDOM) * np.isfinite(variances)
-        evidence = evidence * count / np.maximum(count - 1, 1)
-    if transform is not None:
-        direct = _estimates(frame, labels, estimate, transform)
-        evidence, relative_weight = _on_scale(direct, evidence, transform)
-        weight = weight * relative_weight
+        refuse((size > 0) & np.isnan(count), f"Column '{n_clusters}' has missing values", labels)
+    direct = None if transform is None else _estimates(frame, labels, estimate, transform)
+    smoother = _Smoother(frame, labels, variance or se or moe, formula, transform, replace)
+    on_scale, to_data = np.empty((2, len(frame)))
+    for outcome, rows in rows_by_outcome(labels).items():
+        try:
+            on_scale[rows], to_data[rows] = smoother(rows, variances, size, count, direct)
+        except InputError as error:
+            raise InputError(about(outcome, str(error))) from None
 
-    usable = (positive & (weight > 0))[sampled]
-    terms = _terms(frame[sampled], labels[sampled], variance or se or moe, formula, usable)
-    smoothed = np.full(len(frame), np.nan)
-    smoothed[sampled] = _fitted(terms, np.log(size[sampled]), evidence[sampled], weight[sampled])
-    kept = positive & (replace == "unusable")
     frame = frame.drop(columns=[*ON_SCALE.values(), UNSMOOTHED], errors="ignore")
     if se != "direct_se":
         frame = frame.assign(**{UNSMOOTHED: np.sqrt(variances)})
-    if transform is None:
-        return frame.assign(**{SMOOTHED: np.sqrt(np.where(kept, variances, smoothed))})
-    to_data = _to_data_scale(direct, transform)
-    smoothed = np.where(kept, variances / to_data, smoothed)
-    errors = {SMOOTHED: np.sqrt(smoothed * to_data), ON_SCALE[transform]: np.sqrt(smoothed)}
+    errors = {SMOOTHED: np.sqrt(on_scale * to_data)}
+    if transform is not None:
+        errors[ON_SCALE[transform]] = np.sqrt(on_scale)
     return frame.assign(**errors)
+
+
+@dataclass(frozen=True, eq=False)
+class _Smoother:
+    """The user's table and options. ``response`` names the column of errors."""
+
+    frame: pd.DataFrame
+    labels: pd.Index
+    response: str | None
+    formula: str | None
+    transform: str | None
+    replace: str
+
+    def __call__(
+        self,
+        rows: IntArray,
+        variances: Array,
+        size: Array,
+        count: Array | None,
+        direct: Array | None,
+    ) -> tuple[Array, Array | float]:
+        """Some rows' variances on any transform's scale, and the factors back to the data's."""
+        variances, size = variances[rows], size[rows]
+        # A variance so far below the largest is a zero that went through arithmetic.
+        positive, sampled = variances > 1e-20 * np.nanmax(variances, initial=0), size > 0
+        evidence, weight = np.where(positive, variances, 0.0), positive.astype(float)
+        if count is not None:
+            weight = np.clip(count[rows] - 1, 0, _MOST_DEGREES_OF_FREEDOM) * np.isfinite(variances)
+            evidence = evidence * count[rows] / np.maximum(count[rows] - 1, 1)
+        to_data: Array | float = 1.0
+        if self.transform is not None and direct is not None:
+            evidence, relative_weight = _on_scale(direct[rows], evidence, self.transform)
+            weight, to_data = weight * relative_weight, _to_data_scale(direct[rows], self.transform)
+        usable, own = (positive & (weight > 0))[sampled], rows[sampled]
+        terms = _terms(self.frame.iloc[own], self.labels[own], self.response, self.formula, usable)
+        smoothed = np.full(len(rows), np.nan)
+        smoothed[sampled] = _fitted(
+            terms, np.log(size[sampled]), evidence[sampled], weight[sampled]
+        )
+        kept = positive & (self.replace == "unusable")
+        return np.where(kept, variances / to_data, smoothed), to_data
 
 
 def _estimates(frame: pd.DataFrame, labels: pd.Index, name: str | None, transform: str) -> Array:

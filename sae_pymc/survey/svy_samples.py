@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_pymc._types import Array, IntArray, Mask
+from sae_pymc._types import Array
 from sae_pymc.errors import InputError
 from sae_pymc.files.origin import Origin
 from sae_pymc.inputs import frames
+from sae_pymc.numerics.survey_stage import Stage, cross
 from sae_pymc.survey.answers import Answers
-from sae_pymc.survey.design import combinations, cross, names_in
+from sae_pymc.survey.design import combinations, names_in
 from sae_pymc.survey.replicates import Replication, replicate
 from sae_pymc.survey.variance import Survey
 
@@ -29,16 +30,13 @@ def names_clusters(sample: Any) -> bool:
     return sample.design.psu is not None
 
 
-def first_stage(sample: Any, frame: pd.DataFrame) -> tuple[IntArray, Mask]:
-    """Each row's cluster, and whether that is the only one of its stratum.
-
-    In `svy`, several columns make up one label. They are not stages.
-    """
+def first_stage(sample: Any, frame: pd.DataFrame) -> Stage:
+    """In `svy`, several columns make up one label. They are not stages."""
     stratum = combinations(frame, names_in(sample.design.stratum, "stratum"))
     columns = names_in(sample.design.psu, "psu")
     own = combinations(frame, columns) if columns else np.arange(len(frame))
     cluster, cluster_stratum, _ = cross(stratum, own)
-    return cluster, np.bincount(cluster_stratum)[stratum] == 1
+    return Stage.with_replacement(cluster, cluster_stratum)
 
 
 def replication(sample: Any, frame: pd.DataFrame, answers: Answers, survey: Survey) -> Replication:

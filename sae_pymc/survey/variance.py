@@ -7,7 +7,7 @@ import numpy as np
 
 from sae_pymc._types import Array, IntArray
 from sae_pymc.numerics.clustering import variance_between
-from sae_pymc.survey.design import Stage, cross
+from sae_pymc.numerics.survey_stage import cross
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,28 +84,6 @@ class Survey:
     @cached_property
     def n_clusters(self) -> IntArray:
         return np.bincount(self.cells[1])
-
-    def stage_variance(self, stage: Stage, cluster: IntArray, lonely_cluster: str) -> Array:
-        """What one stage adds to the variance, with each area a domain of the whole sample.
-
-        ``cluster`` is each unit's cluster at that stage. A cluster that has no unit in an area
-        still counts there, with a total of zero. A "part" is an area's piece of a stratum.
-        """
-        cell, cell_area, cell_cluster = cross(self.area, cluster)
-        totals = np.bincount(cell, self.influence)
-        part, part_area, part_stratum = cross(cell_area, stage.stratum[cell_cluster])
-        count, lonely = stage.count[part_stratum], stage.lonely[part_stratum]
-        centre = np.bincount(part, totals) / count
-        if lonely_cluster == "adjust":
-            centre[lonely] = 0
-        absent = count - np.bincount(part)
-        squares = np.bincount(part, (totals - centre[part]) ** 2) + absent * centre**2
-        correction = (stage.chance * (1 - stage.fraction))[part_stratum]
-        variance = np.bincount(part_area, correction * count / np.maximum(count - 1, 1) * squares)
-        if lonely_cluster == "average":
-            usable = np.bincount(part_area, ~lonely)
-            return variance * np.bincount(part_area) / np.where(usable > 0, usable, np.nan)
-        return variance
 
     def without_noise(self, se: Array) -> Array:
         """Zero where ``se`` is no more than the rounding error of totals that cancel."""

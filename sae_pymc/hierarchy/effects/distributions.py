@@ -25,11 +25,12 @@ def markov_field(
     log_density: Callable[..., Tensor],
     parameters: Sequence[Tensor],
     dims: str,
+    transform: Transform | None = None,
 ) -> Tensor:
     """Add a vector whose density is ``log_density(structure, value, *parameters)``."""
     variable = _variable(structure, log_density, pt.zeros(structure.count), parameters)
-    model = pm.modelcontext(None)
-    return model.register_rv(variable, name, dims=(dims,), default_transform=Free(structure))
+    model, transform = pm.modelcontext(None), transform or Free(structure)
+    return model.register_rv(variable, name, dims=(dims,), default_transform=transform)
 
 
 def intrinsic(name: str, structure: Intrinsic, variance: Tensor, dims: str) -> Tensor:

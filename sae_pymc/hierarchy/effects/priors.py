@@ -31,6 +31,11 @@ class EffectPrior:
     length: int | None = None
 
     @property
+    def is_listed(self) -> bool:
+        """Whether a fit shows it, and ``prior`` may name it."""
+        return True
+
+    @property
     def _is_variance(self) -> bool:
         return bool(np.isinf(self.bounds[1]))
 
@@ -98,6 +103,10 @@ class SlabPrior(EffectPrior):
 
 class ScalePrior(EffectPrior):
     """Half-Cauchy, for a horseshoe's global scale or its vector of local ones."""
+
+    @property
+    def is_listed(self) -> bool:
+        return self.length is None
 
     @property
     def default_in_words(self) -> str:

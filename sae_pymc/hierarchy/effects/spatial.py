@@ -44,17 +44,12 @@ class SpatialTerm(Term):
                 "anything else that sae.neighbours reads."
             )
         place, places = factorize_domains(cells.frame, call.over, cells.what)
-        level, labels, per_domain = cells.levels(call)
         cells.require_observed(call, place, 2)
         graph = graph_of(cells.neighbours, places)
         slot, every, groups = cells.copies(call, place, places)
-        adjacency = repeated(graph.adjacency, len(groups))
-        if len(labels) < len(every):  # a place that a copy lacks still links its neighbours there
-            level, labels, per_domain = slot, every, False
-        else:
-            order = np.empty(len(labels), np.intp)
-            order[level] = slot
-            adjacency = adjacency[order][:, order].sorted_indices()
+        level, labels, per_domain, position = cells.in_copies(call, slot, every)
+        order = np.argsort(position)
+        adjacency = repeated(graph.adjacency, len(groups))[order][:, order].sorted_indices()
         return cls(
             call=call, name=name, structure=cls.precision(len(labels), adjacency), level=level,
             labels=labels, per_domain=per_domain, graph=graph, notes=graph.notes,

@@ -55,6 +55,8 @@ class Rows:
         In a sample, each row's position among the cells. None in the cells themselves.
     domain_size
         Each domain's population size, if it is known.
+    response
+        Where the rows are direct estimates: those, on the model's scale.
     """
 
     frame: pd.DataFrame
@@ -66,6 +68,7 @@ class Rows:
     what: str = "data"
     cell: IntArray | None = None
     domain_size: Array | None = None
+    response: Array | None = None
 
     def sample(self, frame: pd.DataFrame, cell: IntArray) -> "Rows":
         """The rows of ``frame``, each of which lies in a ``cell`` among these."""
@@ -97,6 +100,20 @@ class Rows:
         own, group = flat_labels(labels), flat_labels(groups)
         every = pd.MultiIndex.from_product([group, own], names=[group.name, ", ".join(call.over)])
         return Copies(copy * len(labels) + position, flat_labels(every), group)
+
+    def in_copies(
+        self, call: RandomTerm, slot: IntArray, every: pd.Index
+    ) -> tuple[IntArray, pd.Index, bool, IntArray]:
+        """`levels` for the result of `copies`, and then each slot's level.
+
+        A slot without a row keeps its effect, on which the others of its copy depend.
+        """
+        level, labels, per_domain = self.levels(call)
+        if len(labels) < len(every):
+            return slot, every, False, np.arange(len(every))
+        position = np.empty(len(every), np.intp)
+        position[slot] = level
+        return level, labels, per_domain, position
 
     def require_observed(self, call: RandomTerm, level: IntArray, least: int) -> None:
         """Refuse a term over space or time that too few levels with data speak for."""
@@ -176,6 +193,11 @@ class Term(ABC):
     def parameters(self) -> tuple[str, ...]:
         return tuple(f"{self.name}_{suffix}" for suffix in self.suffixes)
 
+    @property
+    def scales(self) -> list[float]:
+        """The ``scale`` of each parameter."""
+        return [self.scale] * len(self.suffixes)
+
     def priors(self, scale: float, start: float) -> list[EffectPrior]:
         """Those of its `parameters`, for the ``scale`` and the ``start`` of `Terms`."""
         return [
@@ -190,6 +212,11 @@ class Term(ABC):
     @property
     def dimension(self) -> str:
         return "area" if self.per_domain else f"{self.name}_level"
+
+    @property
+    def coordinates(self) -> dict[str, list[object]]:
+        """Those that its variables need, beside the areas."""
+        return {} if self.per_domain else {self.dimension: self.labels.tolist()}
 
     @property
     def null_space(self) -> dict[str, Array]:

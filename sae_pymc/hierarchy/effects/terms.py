@@ -13,6 +13,7 @@ from sae_pymc._types import Array, IntArray, Tensor
 from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.conditioning import sparse_times
 from sae_pymc.hierarchy.effects.by_size import BySizeTerm
+from sae_pymc.hierarchy.effects.correlated import CorrelatedTerm
 from sae_pymc.hierarchy.effects.horseshoe import HorseshoeTerm
 from sae_pymc.hierarchy.effects.independent import IndependentTerm
 from sae_pymc.hierarchy.effects.priors import EffectPrior
@@ -22,7 +23,13 @@ from sae_pymc.hierarchy.effects.temporal import Ar1Term, Walk1Term, Walk2Term
 from sae_pymc.hierarchy.effects.term import Rows, Term
 from sae_pymc.inputs.frames import require_columns
 from sae_pymc.inputs.population import Reader
-from sae_pymc.inputs.random_terms import HORSESHOE, INDEPENDENT, RandomTerm, term_columns
+from sae_pymc.inputs.random_terms import (
+    CORRELATED,
+    HORSESHOE,
+    INDEPENDENT,
+    RandomTerm,
+    term_columns,
+)
 from sae_pymc.numerics.latent.parameters import Parameter
 from sae_pymc.numerics.latent.predictor import Effect, Predictor
 
@@ -35,6 +42,7 @@ TERMS: dict[str, type[Term]] = {
     "ar1": Ar1Term,
     "s": SmoothTerm,
     "by_size": BySizeTerm,
+    CORRELATED: CorrelatedTerm,
     HORSESHOE: HorseshoeTerm,
 }
 _RESERVED = ("unit", "intraclass")
@@ -141,12 +149,12 @@ class Terms:
     @property
     def relative_scales(self) -> Array:
         """For each parameter, its term's ``scale``."""
-        return np.array([term.scale for term in self.each for _ in term.parameters])
+        return np.array([scale for term in self.each for scale in term.scales])
 
     @property
     def default_priors(self) -> dict[str, str]:
-        """In words, the default prior of each parameter that the user may give another."""
-        return {each.name: each.default_in_words for each in self.priors if not each.length}
+        """In words, the default prior of each parameter that a fit lists."""
+        return {each.name: each.default_in_words for each in self.priors if each.is_listed}
 
     def parameters(self, prior: Any) -> list[Parameter] | None:
         """The parameters with their priors as arrays; None if only NUTS covers those."""
@@ -164,8 +172,7 @@ class Terms:
         """Add the parameters and each term's effects, one per level, to the open ``pm.Model``."""
         model, effects = pm.modelcontext(None), []
         for term in self.each:
-            if not term.per_domain:
-                model.add_coord(term.dimension, term.labels.tolist())
+            model.add_coords(term.coordinates)
         parameters = {each.name: each.build(prior) for each in self.priors}
         for term in self.each:
             effects.append(term.build(*(parameters[name] for name in term.parameters)))
@@ -225,6 +232,10 @@ class Terms:
     def words(self) -> str:
         """A sentence for each term."""
         return " ".join(
-            f"The term {term.call} is {term.words}, with {' and '.join(term.parameters)}."
+            f"The term {term.call} is {term.words}, with {_joined(term.parameters)}."
             for term in self.each
         )
+
+
+def _joined(names: Sequence[str]) -> str:
+    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 2 else names)

@@ -13,7 +13,9 @@ from sae_pymc.errors import InputError
 from sae_pymc.hierarchy.specification import Specification
 from sae_pymc.inputs.area_level import AreaLevelData
 from sae_pymc.inputs.error_checks import log_shortfall, sample_sizes
+from sae_pymc.inputs.outcomes import about
 from sae_pymc.inputs.random_terms import spelled
+from sae_pymc.inputs.shared_sample import unlike_outcomes, unstated_correlation
 from sae_pymc.numerics.area_residuals import (
     TAKES_TERMS,
     ActualUnits,
@@ -45,6 +47,11 @@ class AreaLevel(Specification):
     @abstractmethod
     def routes_on_model_scale(self) -> dict[str, Route]:
         """`routes`, but for the inverse transform and any adjustment after it."""
+
+    @property
+    def correlated_errors(self) -> tuple[str, ...]:
+        """The domain columns along which the model's sampling errors are correlated."""
+        return ()
 
     @property
     def exact_transform(self) -> Transform | None:
@@ -85,16 +92,12 @@ class AreaLevel(Specification):
 
     @cached_property
     def rough_variance(self) -> float:
-        """A positive moment estimate of the area variance, to start from."""
-        sampled = self.data.sampled
-        rows, noise = self.rows[sampled], self.data.sampling_variance[sampled]
-        residuals = rows @ Basis.least_squares(rows).augmented[:, -1]
-        scatter, typical = residuals @ residuals / self.data.spare_areas, np.median(noise)
-        return float(max(scatter - typical, 0.1 * scatter, 0.01 * typical)) or 1.0
+        """That of the outcome with the largest, to start from."""
+        return float(self.data.rough_variances.max())
 
     @cached_property
     def basis(self) -> Basis:
-        sd = np.sqrt(self.data.sampling_variance + self.rough_variance)
+        sd = np.sqrt(self.data.sampling_variance + self.data.rough_variances)
         return Basis.least_squares(self.rows / sd[:, None])
 
     def gaussian(self, coefficient_prior: tuple[Array, Array] | None) -> GaussianAreas:
@@ -186,7 +189,12 @@ class AreaLevel(Specification):
 
     def area_residuals(self, posterior: Samples) -> tuple[AreaResiduals, ...]:
         data, estimates = self.data, few_draws(posterior)["area_mean"].mean(axis=0)
-        gain = relative_gain(self._slope(estimates), estimates, self.areas.direct)
+        gain = np.empty(len(estimates))
+        for rows in self.areas.by_outcome.values():
+            own, direct = estimates[rows], self.areas.direct[rows]
+            gain[rows] = (
+                np.nan if np.isnan(direct).all() else relative_gain(self._slope(own), own, direct)
+            )
         noise = np.where(data.sampled, data.sampling_variance, np.nan)
         subject = f"'{data.formula.response}'"
         return (AreaResiduals(self.residuals(posterior), noise, gain, subject, self.for_terms),)
@@ -201,7 +209,10 @@ class AreaLevel(Specification):
         known = self.data.sampled & ~self.data.exact & (units > 0)
         if not known.any() or (terms is not None and terms.has_by_size):
             return None
-        variance = np.median(self.data.sampling_variance[known] * units[known])
+        variance = np.zeros(len(units))
+        for rows in self.areas.by_outcome.values():
+            if len(own := rows[known[rows]]):
+                variance[rows] = np.median(self.data.sampling_variance[own] * units[own])
         advice = self.for_terms.replace("{}", f"by_size({spelled(self.areas.labels.names)})")
         return ActualUnits(variance * self._slope(estimates) ** 2, False, advice)
 
@@ -210,7 +221,10 @@ class AreaLevel(Specification):
         return self.data.response - self.data.design @ posterior["coefficients"].mean(axis=0)
 
     def warnings(self) -> tuple[str, ...]:
-        data = self.data
+        data, found = self.data, list(self.data.warnings())
         if data.transform == "log" and data.offset is None and self.constraint is None:
-            return (*data.warnings(), *log_shortfall(data.sampling_variance))
-        return data.warnings()
+            for name, rows in self.areas.by_outcome.items():
+                found += [about(name, x) for x in log_shortfall(data.sampling_variance[rows])]
+        terms = [] if self.random_terms is None else [x.call for x in self.random_terms.each]
+        found += unlike_outcomes(self.areas, np.where(data.sampled, data.response, np.nan), terms)
+        return (*found, *unstated_correlation(self.areas, self.correlated_errors))

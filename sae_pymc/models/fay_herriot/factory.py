@@ -1,6 +1,6 @@
 """The Fay-Herriot model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from sae_pymc.inputs.area_level import AreaLevelData, area_level_data
 from sae_pymc.inputs.domains import Columns
 from sae_pymc.inputs.frames import to_pandas
 from sae_pymc.inputs.random_terms import split_terms
+from sae_pymc.inputs.sampling_correlation import with_stated
 from sae_pymc.models.fay_herriot import hierarchy
 from sae_pymc.models.fay_herriot.area_level import AreaLevel
 from sae_pymc.models.fay_herriot.free_variables import LatentMean
@@ -53,7 +54,7 @@ def fay_herriot(
     benchmark: BenchmarkLike = None,
     prior: Any = None,
     neighbours: Any = None,
-    sampling_correlation: Mapping[str, Sequence[float]] | None = None,
+    sampling_correlation: Mapping[str, Any] | None = None,
 ) -> pm.Model:
     """The area-level model of Fay and Herriot (1979).
 
@@ -68,6 +69,9 @@ def fay_herriot(
     - ``s(x)``, ``s(x, k=10)``: a penalised spline with k knots, with ``x_curve_variance``.
     - ``horseshoe(a + b + c)``: many covariates, of which the data choose the few that matter.
       ``horseshoe(first + ... + last)`` takes a run of the table's columns.
+    - ``correlated(outcome, by=g)``: an effect for each outcome in each level of g. Each outcome has
+      an intercept and a variance, such as ``outcome_poor_variance``, and ``outcome_correlation``
+      has an LKJ(2) prior.
     - ``bym2(g)``: an effect for each area, of which the share ``spatial_share`` of
       ``spatial_variance`` is smooth over the map (Riebler et al. 2016).
     - ``sar(g)``: a simultaneous autoregression, with ``spatial_variance`` and
@@ -115,8 +119,10 @@ def fay_herriot(
     neighbours : optional
         For ``bym2`` and ``sar``: whatever `neighbours` takes, or its result.
     sampling_correlation : dict, optional
-        For a rotating panel, the correlation of one area's sampling errors at lags 1, 2 and so on
-        of a column in ``area``, such as ``{"year": [0.6, 0.3]}``. Without it they are independent.
+        How one area's sampling errors correlate along columns in ``area``: at lags 1, 2 and so on
+        in a panel, as ``{"year": [0.6, 0.3]}``, or between outcomes, as a labelled matrix. The
+        function `sampling_correlation` estimates it. A table from `direct` carries its own, which
+        serves for any column not given here. Otherwise the errors are independent.
 
     Returns
     -------
@@ -134,10 +140,10 @@ def fay_herriot(
     refuse_unused_neighbours(terms, neighbours)
     checked = area_level_data(
         fixed, data, area=area, variance=variance, se=se, moe=moe, moe_level=moe_level, n=n,
-        size=size, transform=transform, zero_variance=zero_variance,
+        size=size, transform=transform, zero_variance=zero_variance, terms=terms,
     )  # fmt: skip
     specified: Callable[..., AreaLevel] = partial(_without_terms, prior=prior)
-    if terms or sampling_correlation is not None:
+    if terms or with_stated(sampling_correlation, checked.areas):
         specified = partial(with_terms, formula, terms, neighbours, sampling_correlation, prior)
     specification = specified(checked, benchmark)
     if transform is not None and benchmark is not None:

@@ -5,7 +5,7 @@ import numpy as np
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.numerics.area_residuals import pooled_by_area
 from sae_pymc.numerics.latent.predictor import Effect, Predictor
-from sae_pymc.numerics.latent.structures import Bym2, Independent
+from sae_pymc.numerics.latent.structures import Bym2, Correlated, Independent
 
 
 def posterior_means(posterior: Samples) -> Samples:
@@ -24,7 +24,7 @@ def residuals_by_area(
     clusters, sampled = None, np.count_nonzero(np.bincount(area))
     for effect in predictor.effects:
         levels = _levels_within(effect, area)
-        if levels == sampled and isinstance(effect.structure, Independent | Bym2):
+        if levels == sampled and isinstance(effect.structure, Independent | Bym2 | Correlated):
             error = error + effect.times(means[effect.variable])[0]
             if isinstance(effect.structure, Bym2):
                 error -= effect.times(_structured(effect, means))[0]

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from sae_pymc._types import Array, IntArray
+from sae_pymc.numerics.latent.correlations import as_matrices
 from sae_pymc.numerics.sparse.system import System
 
 
@@ -394,6 +395,64 @@ class Autoregressive(Structure):
         return -innovations - self.count * np.log(values[:, 0])
 
 
+@dataclass(frozen=True, eq=False)
+class Correlated(Structure):
+    """Independent groups, whose effects are a row of ``members``, with one covariance matrix.
+
+    The values are the outcomes' variances, and then their correlations as in `as_matrices`.
+    """
+
+    kind = "correlated"
+
+    members: IntArray
+
+    def width(self, parameters: int) -> int:
+        size = self.members.shape[1]
+        return size * (size + 1) // 2
+
+    def penalties(self) -> list[sparse.sparray]:
+        """One for each entry of a group's precision, on the diagonal and below it."""
+        each, penalties = sparse.eye_array(self.count, format="csr"), []
+        for a, b in zip(*np.tril_indices(self.members.shape[1]), strict=True):
+            one_way = each[self.members[:, a]].T @ each[self.members[:, b]]
+            penalties.append(one_way if a == b else one_way + one_way.T)
+        return penalties
+
+    def multipliers(self, values: Array) -> Array:
+        size = self.members.shape[1]
+        # Unlike an inverse, this raises no error where a proposal has made the matrix singular.
+        eigenvalues, vectors = np.linalg.eigh(as_matrices(values[:, size:]))
+        scaled = vectors / np.sqrt(values[:, :size, None] * eigenvalues[:, None])
+        return (scaled @ scaled.mT)[:, *np.tril_indices(size)]
+
+    def log_determinant(self, values: Array) -> Array:
+        groups, size = self.members.shape
+        eigenvalues = np.linalg.eigvalsh(as_matrices(values[:, size:]))
+        return -groups * np.log(eigenvalues * values[:, :size]).sum(1)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnVariances(Structure):
+    """Independent effects that have a variance each. Those are the values.
+
+    They are too many for penalties, so `Information` adds them to the equations as weights.
+    """
+
+    kind = "own_variances"
+
+    def width(self, parameters: int) -> int:
+        return self.count
+
+    def penalties(self) -> list[sparse.sparray]:
+        return []
+
+    def multipliers(self, values: Array) -> Array:
+        return values[:, :0]
+
+    def log_determinant(self, values: Array) -> Array:
+        return -np.log(values).sum(1)
+
+
 def repeated(block: Array | sparse.sparray, copies: int) -> sparse.csr_array:
     """The block-diagonal matrix of some copies."""
     each = sparse.eye_array(copies)
@@ -402,6 +461,17 @@ def repeated(block: Array | sparse.sparray, copies: int) -> sparse.csr_array:
 
 def structure_from(saved: dict[str, Any]) -> Structure:
     """The inverse of `Structure.as_dict`."""
-    every = (Independent, Scaled, Horseshoe, Walk, SlopedWalks, Bym2, Simultaneous, Autoregressive)
+    every = (
+        Independent,
+        Scaled,
+        Horseshoe,
+        Walk,
+        SlopedWalks,
+        Bym2,
+        Simultaneous,
+        Autoregressive,
+        Correlated,
+        OwnVariances,
+    )
     kinds = {each.kind: each for each in every}
     return kinds[saved["kind"]](**{name: saved[name] for name in saved if name != "kind"})

@@ -211,12 +211,12 @@ def _untouched(areas: AreaTable, columns: list[Any]) -> str:
 
 def _with_findings(record: Record, before: Record, findings: list[Finding]) -> Record:
     """Add the warnings and notes. That on the range counts intervals, so it is made again."""
-    stale = outside_range(before).text
-    findings = list(dict.fromkeys([*findings, outside_range(record)]))
+    stale = [text for text, _ in outside_range(before)]
+    findings = list(dict.fromkeys([*findings, *outside_range(record)]))
     warnings = [*before.warnings, *(text for text, serious in findings if serious)]
     notes = [*before.description.notes, *(text for text, serious in findings if not serious)]
     for texts, earlier in ((warnings, before.warnings), (notes, before.description.notes)):
-        if stale in earlier:
-            texts.remove(stale)
+        for text in set(stale) & set(earlier):
+            texts.remove(text)
     description = replace(record.description, notes=tuple(filter(None, notes)))
     return replace(record, description=description, warnings=tuple(warnings))

@@ -13,12 +13,13 @@ from scipy import special
 
 from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.errors import listing
+from sae_pymc.inputs.outcomes import about
 from sae_pymc.inputs.random_terms import spelled
 from sae_pymc.inputs.regions import regions_of
 from sae_pymc.numerics.area_residuals import AreaResiduals
 from sae_pymc.results.checks.small_areas import FEWEST_AREAS, coverage, smallest_quarter
 from sae_pymc.results.record import Record
-from sae_pymc.results.selection import only_grouped
+from sae_pymc.results.selection import each_outcome, only_grouped
 
 # A residual counts as no further out than this, so that one area does not decide a test.
 _MOST_SCORE = 3.0
@@ -197,7 +198,13 @@ def region_warning(record: Record, by: Any, weights: Any) -> str:
 
     The arguments are those of `Fit.aggregate`.
     """
-    record = only_grouped(record, by)[0]
+    parts = each_outcome(only_grouped(record, by)[0])
+    return next(
+        filter(None, (about(x, _of_regions(part, by, weights)) for x, _, part in parts)), ""
+    )
+
+
+def _of_regions(record: Record, by: Any, weights: Any) -> str:
     every, (region, labels, share) = _effects_of(record), regions_of(record.areas, by, weights)
     if any(_are_inside(own, region) for own in record.benchmarked_regions.values()):
         return ""  # their intervals have grown by what the model missed in them
@@ -221,7 +228,7 @@ def region_warning(record: Record, by: Any, weights: Any) -> str:
 def _are_inside(inner: IntArray, outer: IntArray) -> bool:
     """Whether every area has an ``inner`` region, and each of those lies in one ``outer``."""
     pairs = np.unique(np.stack([inner, outer]), axis=1)
-    return bool(inner.min() >= 0 and pairs.shape[1] == inner.max() + 1)
+    return bool(inner.min() >= 0 and pairs.shape[1] == len(np.unique(inner)))
 
 
 def _coverage_of_regions(effects: _Effects, region: IntArray, share: Array, level: float) -> float:

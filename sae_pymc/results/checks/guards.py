@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sae_pymc.hierarchy.specification import Specification
-from sae_pymc.inputs.panels import stated_correlation
+from sae_pymc.inputs.outcomes import OUTCOME, about
+from sae_pymc.inputs.stated_correlation import stated_columns
 from sae_pymc.inputs.totals import total_warnings
 from sae_pymc.results.checks.area_effects import size_warnings
 from sae_pymc.results.checks.finding import Finding
@@ -15,17 +16,18 @@ from sae_pymc.results.checks.survey import some_draws, survey_warnings
 from sae_pymc.results.checks.tails import long_tails
 from sae_pymc.results.outside import without_outside
 from sae_pymc.results.record import Record
+from sae_pymc.results.selection import each_outcome
 
 
 def guarded(record: Record, specification: Specification) -> Record:
     """The record of the population's areas, with a warning or note for what the checks find."""
-    doubts = [*total_warnings(specification.areas.covered), *_returning_clusters(record)]
+    doubts = [*total_warnings(specification.areas.covered), *_independent_errors(record)]
     # Without a likelihood the user has changed the model, and may have mended any of this.
     if record.likelihood is not None:
         record, found_in_fit = _of_the_fit(record, specification, record.likelihood.per_unit)
         doubts += found_in_fit
     record = without_outside(record)
-    found = [long_tails(record), *(Finding(text, True) for text in doubts), outside_range(record)]
+    found = [long_tails(record), *(Finding(text, True) for text in doubts), *outside_range(record)]
     warnings = [text for text, serious in found if serious]
     notes = [text for text, serious in found if text and not serious]
     description = replace(record.description, notes=(*record.description.notes, *notes))
@@ -45,29 +47,35 @@ def _of_the_fit(
     units = specification.actual_units(some_draws(record).mean(axis=0))
     record, direct, se = without_outside(record), direct[areas.is_covered], se[areas.is_covered]
 
-    by_chance = []
-    if units is not None:
-        if np.ndim(units.variance):
-            units = units._replace(variance=np.asarray(units.variance)[areas.is_covered])
-        by_chance = actual_units(record, units)
-    varies_by_size = bool(by_chance) or (terms is not None and terms.has_by_size)
-    found = [*specification.fit_warnings(samples), *by_chance, *unsettled_level(record)]
-    found += size_warnings(record, varies_by_size)
-    # A figure from outside may well differ from the survey, and `fit` has a check for that.
-    if benchmark is None or benchmark.from_sample:
-        found += survey_warnings(record, direct, se)
+    found = list(specification.fit_warnings(samples))
+    for name, rows, part in each_outcome(record):
+        own = []
+        if units is not None:
+            variance = units.variance[rows] if np.ndim(units.variance) else units.variance
+            own = actual_units(part, units._replace(variance=variance))
+        varies_by_size = bool(own) or (terms is not None and terms.has_by_size)
+        own += [*unsettled_level(part), *size_warnings(part, varies_by_size)]
+        # A figure from outside may well differ from the survey, and `fit` has a check for that.
+        if benchmark is None or benchmark.from_sample:
+            own += survey_warnings(part, direct[rows], se[rows], per_unit)
+        found += [about(name, text) for text in own]
     return record, found
 
 
-def _returning_clusters(record: Record) -> list[str]:
-    """Direct estimates that `direct` found to be correlated over time, taken as independent."""
-    stated = stated_correlation(record.areas)
-    if stated is None or stated[0] in record.description.correlated_errors:
-        return []
-    time, lags = stated
-    model = "Give" if record.description.title == "Fay-Herriot" else "Use sae.fay_herriot, with"
-    return [
-        f"The survey returns to the same clusters, so an area's sampling errors are correlated "
-        f"over '{time}'. The model takes them as independent, and mistakes a lasting error for the "
-        f"truth. {model} sampling_correlation={ ({time: lags}) }."
-    ]
+def _independent_errors(record: Record) -> list[str]:
+    """Direct estimates that `direct` found to be correlated, taken as independent."""
+    found = []
+    for name in stated_columns(record.areas):
+        if name in record.description.correlated_errors:
+            continue
+        cause = (
+            "The outcomes share a sample"
+            if name == OUTCOME
+            else "The survey returns to the same clusters"
+        )
+        found.append(
+            f"{cause}, so an area's sampling errors are correlated over '{name}'. The model takes "
+            "them as independent, and mistakes a common error for the truth. Use sae.fay_herriot, "
+            "or sae.robust_fay_herriot with a term: they take the correlation from this table."
+        )
+    return found

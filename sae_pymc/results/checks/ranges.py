@@ -1,14 +1,17 @@
 """Do the estimates stay where the data plainly are? A linear model knows no bounds."""
 
 import numpy as np
+import pandas as pd
 
 from sae_pymc._types import Array
 from sae_pymc.errors import listing, rounded
+from sae_pymc.inputs.outcomes import about
 from sae_pymc.inputs.smoothed import DIRECT_COLUMNS
 from sae_pymc.results.checks.finding import Finding
 from sae_pymc.results.checks.survey import some_draws
 from sae_pymc.results.estimates import summarise
 from sae_pymc.results.record import Record
+from sae_pymc.results.selection import each_outcome
 
 _FEWEST_VALUES = 8
 # The share of the posterior, over all areas, that may lie outside. A linear model of skewed amounts
@@ -19,8 +22,15 @@ _MOST_OUTSIDE = 0.12
 _MOST_DISPERSION = 3.0
 
 
-def outside_range(record: Record) -> Finding:
-    """Estimates or intervals where the data never go."""
+def outside_range(record: Record) -> list[Finding]:
+    """Estimates or intervals where the data never go. Each outcome's data have their own range."""
+    if record.likelihood is not None and record.likelihood.per_unit:
+        return [_outside_range(record)]
+    found = [(name, _outside_range(part)) for name, _, part in each_outcome(record)]
+    return [Finding(about(name, text), serious) for name, (text, serious) in found]
+
+
+def _outside_range(record: Record) -> Finding:
     areas, likelihood = record.areas, record.likelihood
     if np.isfinite(areas.bounds[0]) or areas.categories is not None:
         return Finding()
@@ -88,8 +98,9 @@ def _are_amounts(record: Record) -> bool:
     """Whether the estimates are known to be means of units that are no counts of rare events."""
     if record.likelihood is not None and record.likelihood.per_unit:
         return not _are_counts(record.likelihood.observed)
-    columns = set(record.areas.attributes.columns)
-    return columns >= DIRECT_COLUMNS and "effective_successes" not in columns
+    table = record.areas.attributes
+    columns = set(table.columns)
+    return columns >= DIRECT_COLUMNS and not np.any(pd.notna(table.get("effective_successes")))
 
 
 def _are_counts(values: Array) -> bool:

@@ -30,18 +30,22 @@ def thinned(draws: Array) -> Array:
     return draws[:: max(1, len(draws) // _DRAWS)]
 
 
-def survey_warnings(record: Record, direct: Array, se: Array) -> list[str]:
+def survey_warnings(record: Record, direct: Array, se: Array, per_unit: bool) -> list[str]:
     """Set the fit beside design-based estimates and their errors, shaped as the area means."""
     draws = some_draws(record)
     if record.areas.categories is None:
-        return _overall_gap(record, draws, direct, se, "")
+        return _overall_gap(record, draws, direct, se, "", per_unit)
     for at, name in enumerate(record.areas.categories):
-        if found := _overall_gap(record, draws[..., at], direct[:, at], se[:, at], f" of '{name}'"):
+        if found := _overall_gap(
+            record, draws[..., at], direct[:, at], se[:, at], f" of '{name}'", per_unit
+        ):
             return found
     return []
 
 
-def _overall_gap(record: Record, draws: Array, direct: Array, se: Array, subject: str) -> list[str]:
+def _overall_gap(
+    record: Record, draws: Array, direct: Array, se: Array, subject: str, per_unit: bool
+) -> list[str]:
     """Compare the mean of the model's estimates with that of the direct ones.
 
     Both come from one sample, so under the model the variance of their difference is that of
@@ -51,7 +55,6 @@ def _overall_gap(record: Record, draws: Array, direct: Array, se: Array, subject
     known = np.isfinite(direct + variance)
     if known.sum() < _FEWEST_AREAS:
         return []
-    per_unit = record.likelihood is not None and record.likelihood.per_unit
     # One unit has no error of its own, and leaving it out would choose areas by their sample.
     used = np.isfinite(direct) if per_unit else known
     drawn = areas.independent_n
@@ -84,17 +87,17 @@ def _overall_gap(record: Record, draws: Array, direct: Array, se: Array, subject
                 f"The model runs {'above' if gap > 0 else 'below'} its own survey. Over the "
                 f"sampled areas{words}, its estimates{subject} average {rounded(modelled.mean())} "
                 f"and the survey's {rounded(surveyed)}, with a standard error of "
-                f"{rounded(np.sqrt(noise), 2)}. {_advice(record)}"
+                f"{rounded(np.sqrt(noise), 2)}. {_advice(record, per_unit)}"
             ]
     return message
 
 
-def _advice(record: Record) -> str:
+def _advice(record: Record, per_unit: bool) -> str:
     if not record.description.formula:
         return (
             f"Small areas may differ from large ones. Try a model with covariates. {_LAST_RESORT}"
         )
-    if record.likelihood is not None and record.likelihood.per_unit:
+    if per_unit:
         return (
             "Skewed data can do that under a transform or unequal variances, and so can a "
             "population coded otherwise than the sample, or small areas that differ from large "

@@ -133,7 +133,10 @@ def _decimals(table: pd.DataFrame, record: Record, unit: Unit, options: Options)
     """Totals are as fine as a typical area's estimate, and at least whole numbers."""
     places = options.decimals
     if places is None:
-        places = decimals_for(table["sd"].to_numpy(), table["estimate"].to_numpy(), 0.5)
+        sd, estimate = table["sd"].to_numpy(), table["estimate"].to_numpy()
+        places = max(
+            decimals_for(sd[x], estimate[x], 0.5) for x in record.areas.by_outcome.values()
+        )
         places = max(places, 1) if unit.symbol == "%" else places
     found = dict.fromkeys([*ESTIMATE, *CHANGE], int(places))
     if options.totals and record.areas.size is not None:

@@ -104,6 +104,7 @@ def _options(record: Record) -> list[str]:
     areas, notes = record.areas, " ".join(record.description.notes)
     scale = re.search(r"parameters are on the (\w+) scale", notes)
     unsampled = np.count_nonzero(~areas.has_direct)
+    correlated = set(record.description.correlated_errors)
     rows = "areas" if areas.labels.nlevels == 1 else "domains"
     sentences = {
         f"The model works on the {scale and scale[1]} scale": scale,
@@ -112,7 +113,8 @@ def _options(record: Record) -> list[str]:
         "The fit allows for the survey weights": areas.survey_weight is not None
         and not areas.has_indicators,
         "The fit allows for the survey's clusters": areas.n_clusters is not None,
-        "Sampling errors are correlated over time": record.description.correlated_errors,
+        "Sampling errors are correlated over time": correlated - {areas.outcome},
+        "The sampling errors of an area's outcomes are correlated": areas.outcome in correlated,
         "The model was modified in ways that this description leaves out": "changed after" in notes,
         f"For {unsampled:,} of the {len(areas):,} {rows} there is no direct estimate, and the "
         "figure is a prediction from the model": unsampled,

@@ -28,7 +28,7 @@ LEAST_VARIANCE_LEFT_OUT = 1e-6
 class WithTerms(AreaLevel):
     """``predictor`` has a row for each domain.
 
-    ``correlation`` is that of the rows' sampling errors, along the column ``correlated``.
+    ``correlation`` is that of the rows' sampling errors, along the columns ``correlated``.
     """
 
     formula: str
@@ -40,6 +40,10 @@ class WithTerms(AreaLevel):
     @property
     def random_terms(self) -> Terms:
         return self.terms
+
+    @property
+    def correlated_errors(self) -> tuple[str, ...]:
+        return self.correlated
 
     @property
     def sampled(self) -> IntArray:
@@ -61,13 +65,13 @@ class WithTerms(AreaLevel):
 
     def errors(self, least: float = LEAST_VARIANCE) -> Errors:
         """Those of the sampled rows."""
-        variance = np.maximum(self.data.sampling_variance, least * self.rough_variance)
+        variance = np.maximum(self.data.sampling_variance, least * self.data.rough_variances)
         return Errors(variance, self.correlation).of(self.sampled)
 
     @property
     def kept_error(self) -> Array:
         """Each row's true standard error as a share of the one in `errors`: 1, or 0 if exact."""
-        least = LEAST_VARIANCE * self.rough_variance
+        least = LEAST_VARIANCE * self.data.rough_variances
         return np.sqrt(np.minimum(self.data.sampling_variance / least, 1))
 
 
@@ -81,7 +85,16 @@ def lay_out(
         if data.formula.response in term.columns:
             raise InputError(f"'{data.formula.response}' cannot be the response and be in {term}.")
     each, size = np.arange(len(labels)), data.areas.size
-    rows = Rows(frame, area, each, labels, data.sampled, neighbours, domain_size=size)
+    rows = Rows(
+        frame,
+        area,
+        each,
+        labels,
+        data.sampled,
+        neighbours,
+        domain_size=size,
+        response=data.response,
+    )
     # Without a term in the formula, the variance has the plain model's flat prior.
     scale = _prior_scale(data.response[sampled]) if terms else np.inf
     laid_out = Terms.construct(with_domain_effect(terms, area), rows.with_data(), rows, scale)
@@ -96,15 +109,14 @@ def lay_out(
     if data.spare_areas < 1:
         raise InputError(
             f"{len(sampled)} areas with a usable direct estimate are too few for "
-            f"{len(data.terms)} coefficients, of which rw2 brings one, and a variance."
+            f"{len(data.terms)} coefficients, with those that its terms bring, and a variance."
         )
     fields: dict[str, Any] = {"terms": laid_out}
     fields["predictor"] = Predictor(data.design, laid_out.effects(rows))
-    if sampling_correlation is not None:
-        noisy = data.sampled & ~data.exact
-        matrix, time, note = read_sampling_correlation(sampling_correlation, frame, area, noisy)
-        data = replace(data, notes=(*data.notes, note))
-        fields |= {"correlation": matrix, "correlated": (time,)}
+    found = read_sampling_correlation(sampling_correlation, data.areas, data.sampled & ~data.exact)
+    if found is not None:
+        data = replace(data, notes=(*data.notes, *found.notes))
+        fields |= {"correlation": found.matrix, "correlated": found.columns}
     return fields | {"data": data, "areas": data.areas}
 
 

@@ -83,6 +83,7 @@ def add_observations(model: WithTerms, theta: Tensor, raw: Tensor, direct: Tenso
         sd = pt.switch(exact, pt.sqrt(move_variance(model)), sd) if exact.any() else sd
         pm.Normal("y", mean, sd, observed=direct, dims="sampled_area")
         return
+    rough = model.data.rough_variances[model.sampled]
     share = 1 if model.domain_term.per_domain else _NEARLY_EXACT
-    errors = replace(model.errors(), variance=np.where(exact, share * model.rough_variance, sd**2))
+    errors = replace(model.errors(), variance=np.where(exact, share * rough, sd**2))
     observe_correlated("y", mean, errors.whitening, direct, "sampled_area")

@@ -128,7 +128,8 @@ class FayHerriotWithTerms(WithTerms):
     def likelihood_given(self, figures: Constraint) -> TermsLikelihood:
         means, variance = Combinations.of(self.predictor).in_regions(figures), figures.se**2
         if not self.domain_term.per_domain:  # given β, a lone walk may not reach a figure
-            variance = np.maximum(variance, LEAST_VARIANCE_LEFT_OUT * self.rough_variance)
+            least = LEAST_VARIANCE_LEFT_OUT * figures.mean(self.data.rough_variances)
+            variance = np.maximum(variance, least)
         gaps = replace(means, offset=means.offset - figures.figure, noise_variance=variance)
         # A region of exact estimates alone is known without its figure.
         informative = np.flatnonzero(figures.mean(~self.data.exact) > 0)
