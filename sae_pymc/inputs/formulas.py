@@ -128,8 +128,8 @@ def parse_formula(text: str, columns: Iterable[object], what: str = "data") -> F
         if has_random_term(right):
             raise InputError(
                 "This model takes no random terms such as (1 | group), bym2(area) or s(x). Those "
-                "need sae.fay_herriot, sae.mixed_model, sae.binomial, sae.poisson or "
-                "sae.poverty_map."
+                "need a model such as sae.fay_herriot, sae.mixed_model, sae.binomial, "
+                "sae.poisson or sae.poverty_map."
             )
         formula = Formula(text, response, aliases, formulaic.Formula(aliased), of_areas)
         trees = [tree for term in formula.terms for tree in formula.trees(term)]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sae_pymc._types import Array, Mask
 from sae_pymc.inputs.areas import AreaTable
-from sae_pymc.inputs.random_terms import CORRELATED, RandomTerm, spelled
+from sae_pymc.inputs.random_terms import spelled
 from sae_pymc.inputs.stated_correlation import stated_columns
 
 _LEAST_SHARE_OF_NOISE, _MOST_RATIO_OF_SPREADS, _LEAST_SHARE_ALIKE = 0.1, 5.0, 0.8
@@ -50,17 +50,17 @@ def unstated_correlation(areas: AreaTable, correlated: Sequence[str]) -> list[st
     ):
         return []
     return [
-        f"Each value of '{column}' has the same sample sizes, as if from one survey. Their sampling "
-        "errors are then correlated, and the model takes them as independent. Make the table in "
-        "one call of sae.direct with a list in y, or give fay_herriot the result of "
+        f"Each value of '{column}' has the same sample sizes, as if from one survey. Their "
+        "sampling errors are then correlated, and the model takes them as independent. Make the "
+        "table in one call of sae.direct with a list in y, or give fay_herriot the result of "
         "sae.sampling_correlation."
     ]
 
 
-def unlike_outcomes(areas: AreaTable, response: Array, terms: Sequence[RandomTerm]) -> list[str]:
+def unlike_outcomes(areas: AreaTable, response: Array) -> list[str]:
     """Outcomes in different units, under an effect that has one variance for all."""
     parts = areas.by_outcome
-    if len(parts) == 1 or (terms and all(term.kind == CORRELATED for term in terms)):
+    if len(parts) == 1:
         return []
     spreads = pd.Series({name: pd.Series(response[rows]).std() for name, rows in parts.items()})
     if not spreads.max() > _MOST_RATIO_OF_SPREADS * spreads.min() > 0:

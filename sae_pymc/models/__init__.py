@@ -30,6 +30,7 @@ LIKELIHOODS = {
     "proportions_given_figures": "proportions.given_figures.CountsGivenFigures",
     "robust_fay_herriot": "robust_fay_herriot.likelihood.RobustLikelihood",
     "robust_fay_herriot_given_figures": "robust_fay_herriot.given_figures.RobustGivenFigures",
+    "robust_fay_herriot_terms": "robust_fay_herriot.with_terms.likelihood.RobustTermsLikelihood",
     "unit_count_regression": "counts.likelihood.UnitCountLikelihood",
     "unit_counts": "old_kinds.UnitCounts",
 }
@@ -46,6 +47,7 @@ FREE_VARIABLES = {
     "proportions": "proportions.free_variables.LogOdds",
     "robust_fay_herriot": "robust_fay_herriot.free_variables.RobustLatentMean",
     "spike_slab": "robust_fay_herriot.free_variables.SpikeSlabScores",
+    "spike_slab_terms": "robust_fay_herriot.free_variables.SpikeSlabTermScores",
 }
 """The same for what works out a model's free variables."""
 

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
@@ -39,8 +38,6 @@ class AreaLevel(Specification):
     that order keeps the order of the user's rows out of it.
     """
 
-    for_terms: ClassVar[str] = TAKES_TERMS
-
     data: AreaLevelData
     in_label_order: "AreaLevel | None" = None
 
@@ -52,6 +49,11 @@ class AreaLevel(Specification):
     def correlated_errors(self) -> tuple[str, ...]:
         """The domain columns along which the model's sampling errors are correlated."""
         return ()
+
+    @property
+    def shares_a_variance(self) -> bool:
+        """Whether some effect has one variance for all outcomes."""
+        return True
 
     @property
     def exact_transform(self) -> Transform | None:
@@ -197,7 +199,12 @@ class AreaLevel(Specification):
             )
         noise = np.where(data.sampled, data.sampling_variance, np.nan)
         subject = f"'{data.formula.response}'"
-        return (AreaResiduals(self.residuals(posterior), noise, gain, subject, self.for_terms),)
+        advice = TAKES_TERMS
+        if len(self.areas.by_outcome) > 1:
+            advice = advice.replace("{}", f"C({spelled([self.areas.outcome])}):{{}}")
+        return (
+            AreaResiduals(self.residuals(posterior), noise, gain, subject, TAKES_TERMS, advice),
+        )
 
     def _slope(self, estimates: Array) -> Array:
         """That of the inverse transform."""
@@ -213,7 +220,7 @@ class AreaLevel(Specification):
         for rows in self.areas.by_outcome.values():
             if len(own := rows[known[rows]]):
                 variance[rows] = np.median(self.data.sampling_variance[own] * units[own])
-        advice = self.for_terms.replace("{}", f"by_size({spelled(self.areas.labels.names)})")
+        advice = TAKES_TERMS.replace("{}", f"by_size({spelled(self.areas.labels.names)})")
         return ActualUnits(variance * self._slope(estimates) ** 2, False, advice)
 
     def residuals(self, posterior: Samples) -> Array:
@@ -225,6 +232,6 @@ class AreaLevel(Specification):
         if data.transform == "log" and data.offset is None and self.constraint is None:
             for name, rows in self.areas.by_outcome.items():
                 found += [about(name, x) for x in log_shortfall(data.sampling_variance[rows])]
-        terms = [] if self.random_terms is None else [x.call for x in self.random_terms.each]
-        found += unlike_outcomes(self.areas, np.where(data.sampled, data.response, np.nan), terms)
+        if self.shares_a_variance:
+            found += unlike_outcomes(self.areas, np.where(data.sampled, data.response, np.nan))
         return (*found, *unstated_correlation(self.areas, self.correlated_errors))

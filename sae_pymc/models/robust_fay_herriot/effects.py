@@ -12,6 +12,7 @@ from scipy import special
 from sae_pymc._types import Array, Tensor
 from sae_pymc.errors import InputError, listing
 from sae_pymc.hierarchy import priors
+from sae_pymc.hierarchy.precision import double_precision
 from sae_pymc.inputs.area_level import AreaLevelData
 from sae_pymc.models.fay_herriot.area_level import AreaLevel
 from sae_pymc.models.robust_fay_herriot import hierarchy
@@ -65,6 +66,21 @@ class EffectsModel(ABC):
     @abstractmethod
     def lacks_variance(self, prior: Any) -> str:
         """Why a new area's effect has no posterior variance; empty if it has one."""
+
+    def beside_terms(self, scale: float) -> dict[str, Tensor]:
+        """The default priors beside terms whose standard deviations have this half-normal scale.
+
+        Terms may leave the ordinary effects no variance. The paper's prior then lets the outlying
+        ones vanish too, and a label would mean nothing.
+        """
+        square = self.rough.typical + np.median(self.data.sampling_variance[self.data.sampled])
+        with double_precision():
+            every = {
+                "area_variance": pm.Gamma.dist(0.5, np.float64(0.5 / scale**2)),
+                "outlier_variance": pm.LogNormal.dist(np.log(4 * square), 1),
+                "outlier_share": pm.Beta.dist(1, 9),
+            }
+        return {name: dist for name, dist in every.items() if name in self.default_priors()}
 
     def qualified(self, prior: Any, words: dict[str, str]) -> dict[str, str]:
         """The priors in words, with what this distribution adds to them."""

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sae_pymc._types import Array, Samples
+from sae_pymc._types import Array, Mask, Samples
 from sae_pymc.models.fay_herriot.free_variables import LatentMean
 from sae_pymc.models.robust_fay_herriot.likelihood import effect_variances, has_effect
-from sae_pymc.models.robust_fay_herriot.normal_mixtures import NO_SAMPLE, components
+from sae_pymc.models.robust_fay_herriot.normal_mixtures import EFFECT, NO_SAMPLE, components
 from sae_pymc.models.robust_fay_herriot.posterior import effect_parameters
 from sae_pymc.numerics.free_variables import standard_scores, unconditioned
+from sae_pymc.numerics.latent.predictor import Predictor
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +63,19 @@ class SpikeSlabScores(RobustLatentMean):
 
     kind = "spike_slab"
 
+    def regression(self, posterior: Samples) -> Array:
+        return posterior["coefficients"] @ self.design.T
+
+    def in_slab(self, posterior: Samples, effect: Array) -> Mask:
+        transformed = self.transform != "identity"
+        return has_effect(effect, posterior["coefficients"], self.design, transformed)
+
     def draw(
         self, posterior: Samples, likelihood: Any, rng: np.random.Generator
     ) -> dict[str, Array]:
-        regression = posterior["coefficients"] @ self.design.T
+        regression = self.regression(posterior)
         theta = self.on_model_scale(posterior, regression, rng)
-        in_slab = has_effect(
-            theta - regression, posterior["coefficients"], self.design, self.transform != "identity"
-        )
+        in_slab = self.in_slab(posterior, theta - regression)
         variance = in_slab / (
             1 / posterior["outlier_variance"][:, None] + 1 / self.sampling_variance
         )
@@ -83,3 +89,18 @@ class SpikeSlabScores(RobustLatentMean):
             "label_score": np.where(in_slab, -1, 1) * special.ndtri(quantile),
             "effect_score": standard_scores(theta - mean, variance, rng),
         }
+
+
+@dataclass(frozen=True, eq=False)
+class SpikeSlabTermScores(SpikeSlabScores):
+    """The same beside random terms, whose ``effects`` are each as `Effect.as_dict`."""
+
+    kind = "spike_slab_terms"
+
+    effects: tuple[dict[str, Any], ...] = ()
+
+    def regression(self, posterior: Samples) -> Array:
+        return Predictor.from_saved(self.design, self.effects).at(posterior)
+
+    def in_slab(self, posterior: Samples, effect: Array) -> Mask:
+        return posterior[EFFECT] != 0

@@ -8,7 +8,7 @@ from scipy import special
 from sae_pymc._runtime.threads import draw_blocks
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.models.fay_herriot.given_figures import AreaLevelGivenFigures, MixtureGivenFigures
-from sae_pymc.models.robust_fay_herriot.likelihood import has_effect
+from sae_pymc.models.robust_fay_herriot.likelihood import has_effect, variances_given
 from sae_pymc.models.robust_fay_herriot.normal_mixtures import components, values_per_area
 from sae_pymc.models.robust_fay_herriot.posterior import effect_parameters
 from sae_pymc.numerics.likelihood import normal_log_density, some_draws
@@ -45,22 +45,13 @@ class RobustGivenFigures(AreaLevelGivenFigures, MixtureGivenFigures):
         return effect_parameters(posterior, slice(None), self.unbenchmarked.fixed_freedom)
 
     def _draw_variances(self, posterior: Samples, rng: np.random.Generator) -> Array:
-        named = {name: values[:, None] for name, values in self._parameters(posterior).items()}
         model = self.unbenchmarked
         effect = model.scale.forward(posterior["area_mean"])
         effect = effect - posterior["coefficients"] @ self.design.T
-        if "area_scale" in named:
-            freedom = named["degrees_of_freedom"]
-            squares = freedom * named["area_scale"] ** 2 + effect**2
-            return squares / rng.chisquare(freedom + 1, effect.shape)
-        wide = named["outlier_variance"]
-        if "area_variance" not in named:
+        if not {"area_scale", "area_variance"} & set(posterior):
             transformed = model.transform != "identity"
-            return wide * has_effect(effect, posterior["coefficients"], self.design, transformed)
-        narrow = named["area_variance"]
-        log_odds = normal_log_density(effect, wide) - normal_log_density(effect, narrow)
-        log_odds += special.logit(named["outlier_share"])
-        return np.where(rng.logistic(size=effect.shape) < log_odds, wide, narrow)
+            effect *= has_effect(effect, posterior["coefficients"], self.design, transformed)
+        return variances_given(self._parameters(posterior), effect, rng)
 
     def values_per_area(self, posterior: Samples) -> int:
         return values_per_area("area_scale" in posterior)

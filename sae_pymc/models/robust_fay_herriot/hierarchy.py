@@ -4,6 +4,8 @@
 θᵢ ~ xᵢ'β + σ t(ν)                            `student_t`
 θᵢ ~ (1 − p) {xᵢ'β} + p N(xᵢ'β, A₂)           `spike_slab`
 yᵢ ~ N(θᵢ, Dᵢ)                                in all three
+
+Any random terms join xᵢ'β.
 """
 
 from typing import Any
@@ -15,14 +17,19 @@ import pytensor.tensor as pt
 from sae_pymc._types import Tensor
 from sae_pymc.hierarchy import conditioning, priors
 from sae_pymc.hierarchy.distributions import PowerLaw
+from sae_pymc.hierarchy.effects.distributions import observe_correlated
+from sae_pymc.hierarchy.effects.terms import linear_predictor
 from sae_pymc.inputs.area_level import AreaLevelData
 from sae_pymc.models.fay_herriot.area_level import AreaLevel
 from sae_pymc.models.fay_herriot.hierarchy import add_area_mean, add_direct, with_exact_areas
+from sae_pymc.models.fay_herriot.with_terms.data import WithTerms
 from sae_pymc.models.robust_fay_herriot.distributions import (
     Compressed,
     TwoNormals,
     log_parts,
 )
+from sae_pymc.models.robust_fay_herriot.normal_mixtures import EFFECT
+from sae_pymc.numerics.latent.errors import Errors
 
 
 def mixture(
@@ -35,7 +42,7 @@ def mixture(
     share = priors.positive(prior, "outlier_share", lambda name: pm.Beta(name, *share_shapes), 1)
     parameters = {"share": share, "wide": pt.sqrt(wide), "mean": regression}
     parameters["narrow"] = pt.sqrt(narrow)
-    add_areas(model, TwoNormals, parameters, narrow ** (1 - share) * wide**share)
+    add_areas(model, regression, TwoNormals, parameters, narrow ** (1 - share) * wide**share)
 
 
 def student_t(model: AreaLevel, start: float, fixed_freedom: float | None) -> None:
@@ -44,7 +51,9 @@ def student_t(model: AreaLevel, start: float, fixed_freedom: float | None) -> No
     freedom = fixed_freedom or priors.positive(
         prior, "degrees_of_freedom", lambda name: pm.Gamma(name, 2, 0.1)
     )
-    add_areas(model, pm.StudentT, {"nu": freedom, "mu": regression, "sigma": scale}, scale**2)
+    add_areas(
+        model, regression, pm.StudentT, {"nu": freedom, "mu": regression, "sigma": scale}, scale**2
+    )
 
 
 def spike_slab(model: AreaLevel, prior_scale: float) -> None:
@@ -66,12 +75,21 @@ def spike_slab(model: AreaLevel, prior_scale: float) -> None:
     variance = in_slab / (1 / slab + 1 / noise)
     mean = regression + variance / noise * residuals
     effect = in_slab * pm.Normal("effect_score", dims="area") / pt.sqrt(1 / slab + 1 / noise)
-    add_area_mean(model, with_slab_benchmark(model, mean, variance, effect, in_slab))
+    theta = add_area_mean(model, with_slab_benchmark(model, mean, variance, effect, in_slab))
+    add_effect(model, in_slab * (theta - regression))
 
 
 def add_regression(model: AreaLevel) -> Tensor:
     coefficients = priors.coefficients(model.prior, model.data.terms, model.basis)
+    if isinstance(model, WithTerms):
+        return linear_predictor(model.predictor, coefficients, model.terms.build(model.prior))
     return pm.math.dot(model.data.design, coefficients)
+
+
+def add_effect(model: AreaLevel, effect: Tensor) -> None:
+    """Beside random terms, a fit keeps the long-tailed effects."""
+    if isinstance(model, WithTerms):
+        pm.Deterministic(EFFECT, effect, dims="area")
 
 
 def add_outlier_variance(prior: Any, alpha2: float, narrow: Tensor) -> Tensor:
@@ -84,7 +102,11 @@ def add_outlier_variance(prior: Any, alpha2: float, narrow: Tensor) -> Tensor:
 
 
 def add_areas(
-    model: AreaLevel, family: Any, parameters: dict[str, Tensor], typical: Tensor
+    model: AreaLevel,
+    regression: Tensor,
+    family: Any,
+    parameters: dict[str, Tensor],
+    typical: Tensor,
 ) -> None:
     """θ ~ ``family(**parameters)``, and y ~ N(θ, D).
 
@@ -102,8 +124,13 @@ def add_areas(
     add_exact_areas_density(data, theta, density)
     theta = with_benchmark(model, theta, density, ~data.exact / (1 / typical + data.precision))
     add_area_mean(model, theta)
+    add_effect(model, theta - regression)
     # An exact estimate equals its area mean, so that any sd makes its term here a constant.
     variance = np.where(data.exact, 1e-12 * model.rough_variance, data.sampling_variance)
+    if isinstance(model, WithTerms) and model.correlation is not None:
+        whitening = Errors(variance, model.correlation).of(model.sampled).whitening
+        observe_correlated("y", theta[data.sampled], whitening, direct, "sampled_area")
+        return
     sd = np.sqrt(variance[data.sampled])
     pm.Normal("y", theta[data.sampled], sd, observed=direct, dims="sampled_area")
 

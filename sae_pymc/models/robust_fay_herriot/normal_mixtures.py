@@ -17,6 +17,9 @@ from sae_pymc._types import Array, IntArray, Samples
 
 LogPrior: TypeAlias = Callable[[Array], Array]
 
+EFFECT = "area_effect"
+"""The long-tailed effects, which a model with random terms keeps."""
+
 NO_SAMPLE = 1e200
 """An unsampled area's sampling variance: finite, so that it needs no case of its own."""
 
@@ -78,6 +81,10 @@ class Components:
         """The effect variance that each label stands for."""
         count, points, _ = self.variances.shape
         return self.variances.T.ravel()[labels + count * np.arange(points)[:, None]]
+
+    def draw_variances(self, rng: np.random.Generator) -> Array:
+        """Those of labels that are drawn given the residuals."""
+        return self.variance_of(self.labels_at(rng.random(self._total.shape)))
 
     def normal_scores(self) -> Array:
         """The standard normal quantile of each residual's probability of being undercut."""
@@ -160,6 +167,24 @@ class RobustEffects(ABC):
     def log_jacobian(self, points: Array) -> Array:
         """Of `parameters`, up to a constant."""
 
+    def free(self, points: Array) -> dict[str, Array]:
+        """`parameters` without any that are fixed."""
+        return dict(list(self.parameters(points).items())[: len(self.start)])
+
+    @property
+    def shear(self) -> Array:
+        """From coordinates in which the first changes only the ordinary effects, to its own."""
+        return np.eye(len(self.start))
+
+    def labels(self, parameters: Samples, variances: Array) -> Array:
+        """The inverse of `variances`."""
+        return variances == parameters["outlier_variance"][:, None]
+
+    def variances(self, parameters: Samples, labels: Array) -> Array:
+        """Those of the effects, as (points, areas). With two labels, 1 is outlying."""
+        wide = parameters["outlier_variance"][:, None]
+        return np.where(labels, wide, parameters.get("area_variance", np.zeros(1))[:, None])
+
     def log_prior(self, points: Array, parameters: Samples) -> Array:
         total = self.log_jacobian(points)
         for name, log_density in self.log_priors.items():
@@ -183,6 +208,10 @@ class MixtureEffects(RobustEffects):
     @property
     def start(self) -> Array:
         return np.array([0, np.log(self.extreme / self.typical), -1.5])
+
+    @property
+    def shear(self) -> Array:
+        return np.array([[1.0, -1, 0], [0, 1, 0], [0, 0, 1]])
 
     def parameters(self, points: Array) -> dict[str, Array]:
         narrow = self.typical * np.exp(points[:, 0])
@@ -227,6 +256,13 @@ class StudentEffects(RobustEffects):
     @property
     def start(self) -> Array:
         return np.zeros(1 if self.fixed_freedom else 2)
+
+    def labels(self, parameters: Samples, variances: Array) -> Array:
+        return variances / parameters["area_scale"][:, None] ** 2
+
+    def variances(self, parameters: Samples, labels: Array) -> Array:
+        """A label multiplies the squared scale."""
+        return labels * parameters["area_scale"][:, None] ** 2
 
     def parameters(self, points: Array) -> dict[str, Array]:
         fixed = self.fixed_freedom

@@ -1,6 +1,5 @@
 """The robust Fay-Herriot posterior, with labels and effects integrated out."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,8 +93,7 @@ class RobustPosterior(Collapsed):
 
     def parameters(self, points: Array) -> dict[str, Array]:
         """The model's free parameters by name."""
-        named = self.effects.parameters(points[:, self.terms :])
-        free = dict(list(named.items())[: len(self.effects.start)])
+        free = self.effects.free(points[:, self.terms :])
         return {"coefficients": self.basis.coefficients(points[:, : self.terms])} | free
 
     def log_prior(self, points: Array) -> Array:
@@ -117,8 +115,7 @@ class RobustPosterior(Collapsed):
 
     def draw(self, points: Array, rng: np.random.Generator) -> dict[str, Array]:
         given = self.given(points)
-        labels = given.labels_at(rng.random(given.residuals.shape))
-        mean, variance = self.area_moments(given.residuals, given.variance_of(labels))
+        mean, variance = self.area_moments(given.residuals, given.draw_variances(rng))
         mean += np.sqrt(variance, out=variance) * rng.standard_normal(mean.shape)
         return self.parameters(points) | {"area_mean": mean}
 
@@ -153,20 +150,20 @@ def effect_parameters(posterior: Samples, at: slice, fixed_freedom: float) -> di
 
 def label_columns(
     parameters: Samples,
-    residuals: Callable[[slice], Array],
+    residuals: Array,
     noise: Array,
     sampling_variance: Array,
 ) -> dict[str, Array]:
     """``shrinkage`` (the bracket of equation 2.4) and, with two labels, ``outlier_probability``.
 
-    ``residuals`` gives some draws of what the labels are judged by, and ``noise`` is its variance
+    ``residuals`` are draws of what the labels are judged by, and ``noise`` is its variance
     around the area effect.
     """
     count, labelled = len(next(iter(parameters.values()))), "outlier_share" in parameters
     noise, sampling = np.minimum(noise, NO_SAMPLE), np.minimum(sampling_variance, NO_SAMPLE)
 
     def partial(at: slice) -> Array:
-        given = components({k: v[at] for k, v in parameters.items()}, residuals(at), noise)
+        given = components({k: v[at] for k, v in parameters.items()}, residuals[at], noise)
         shrinkage = given.average(sampling / (sampling + given.variances))
         return np.stack([shrinkage.sum(axis=0), given.probabilities()[-1].sum(axis=0)])
 

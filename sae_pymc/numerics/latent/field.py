@@ -12,7 +12,7 @@ from sae_pymc._types import Array
 from sae_pymc.errors import InputError
 from sae_pymc.numerics.latent.parameters import consecutive
 from sae_pymc.numerics.latent.predictor import Effect
-from sae_pymc.numerics.latent.structures import Horseshoe, Independent
+from sae_pymc.numerics.latent.structures import Horseshoe, Independent, OwnVariances
 from sae_pymc.numerics.sparse.pattern import FactorTooLarge
 from sae_pymc.numerics.sparse.system import System, affordable_entries
 
@@ -91,6 +91,12 @@ class Field:
         """That effect and its place in x, if there is one."""
         pairs = zip(self.effects, self.slices, strict=True)
         return next((pair for pair in pairs if isinstance(pair[0].structure, Horseshoe)), None)
+
+    @property
+    def own_variances(self) -> tuple[slice, slice] | None:
+        """If an effect has `OwnVariances`: their place among the values, and its place in x."""
+        each = zip(self.effects, self._own, self.slices, strict=True)
+        return next((x[1:] for x in each if isinstance(x[0].structure, OwnVariances)), None)
 
     def variables(self, latent: Array) -> dict[str, Array]:
         """The effects in draws of x, under their names in the PyMC model."""

@@ -160,7 +160,7 @@ class GaussianField:
         multipliers = self.field.multipliers(values) * scale
         factor = self.system.factorize(
             np.hstack([multipliers, own]),
-            self._data.weights(multipliers, precision),
+            self._data.weights(values, multipliers, precision),
             self._figure_error / scale + self._figure_noise,
         )
         score = self._data.score(np.ones((1, 1)), precision) + self._contrast_score
@@ -177,9 +177,11 @@ class GaussianField:
         """The factor of the evidence that does not hold the observations."""
         return (self.field.log_determinant(values) - given.factor.log_determinant) / 2
 
-    def log_evidence(self, values: Array, unit: Array | None = None) -> Array:
+    def log_evidence(
+        self, values: Array, unit: Array | None = None, given: Conditional | None = None
+    ) -> Array:
         """The log density of the observations and the figures, up to a constant."""
-        given = self.given(values, unit)
+        given = given or self.given(values, unit)
         determinants = self.log_determinants(values, given)
         squares = self.residual_squares(given, unit)
         if unit is None:

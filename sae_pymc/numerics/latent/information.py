@@ -41,7 +41,8 @@ class AreaVariances:
 class Information:
     """For whitened ``rows`` of M and ``columns``.
 
-    With `AreaVariances`, W changes from draw to draw, and methods take its ``precision``.
+    With `AreaVariances`, W changes from draw to draw, and methods take its ``precision``. An
+    effect with `OwnVariances`, in a model without σ², has its precision added in the same way.
 
     Attributes
     ----------
@@ -53,6 +54,10 @@ class Information:
         self, field: Field, rows: sparse.csr_array, columns: Array, variances: AreaVariances | None
     ) -> None:
         self.options: dict[str, Any] = {}
+        self._own = field.own_variances
+        if self._own is not None:
+            assert variances is None
+            self.options = {"design": sparse.eye_array(field.size, format="csr")[self._own[1]]}
         if variances is None:
             self.summand, self._scores = rows.T @ rows, (rows.T @ columns).T
             return
@@ -66,8 +71,10 @@ class Information:
             groups = np.append(groups, variances.areas + variances.of_levels)
         self.options = {"design": design, "groups": groups}
 
-    def weights(self, multipliers: Array, precision: Array | None) -> Array | None:
-        """Those for `System.factorize`, given the ``multipliers`` of the field's penalties."""
+    def weights(self, values: Array, multipliers: Array, precision: Array | None) -> Array | None:
+        """Those for `System.factorize`, given the field's values and its penalties' multipliers."""
+        if self._own is not None:
+            return 1 / values[:, self._own[0]]
         if precision is None or not self._has_levels:
             return precision
         return np.hstack([precision, (precision - 1) * multipliers[:, -1:]])

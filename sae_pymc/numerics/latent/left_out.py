@@ -104,7 +104,7 @@ class GivenCoefficients:
         variances, multipliers = self.observations.variances, self.field.multipliers(values) * unit
         precision = None if variances is None else variances.precision(posterior, at)
         score = self._data.score(coefficients, precision)
-        weights = self._data.weights(multipliers, precision)
+        weights = self._data.weights(values, multipliers, precision)
         multipliers = np.hstack([multipliers, np.ones_like(unit)])
         if self.figures is None:
             return system.factorize(multipliers, weights).given(score)

@@ -1,23 +1,23 @@
 """The posterior of a `GaussianField`, collapsed to the few parameters of its effects."""
 
 from copy import copy
+from functools import partial
 
 import numpy as np
 
 from sae_pymc._runtime.threads import BLOCK_ELEMENTS, map_threads, split
 from sae_pymc._types import Array
 from sae_pymc.numerics.collapsed import Collapsed, Moments
-from sae_pymc.numerics.latent.alternating import CHAINS, AlternatingChains
+from sae_pymc.numerics.latent.alternating import AlternatingChains, in_sets
 from sae_pymc.numerics.latent.gaussian import GaussianField
 from sae_pymc.numerics.latent.parameters import Parameters
 from sae_pymc.numerics.latent.shrinkage import ShrinkageMove
-from sae_pymc.numerics.run import Draws, Route, Run, unreported
+from sae_pymc.numerics.run import Draws, Route, Run
 from sae_pymc.numerics.samplers.quadrature import adapt
 from sae_pymc.numerics.scales import Transform
 from sae_pymc.numerics.sparse.system import Conditional
 
 _SHARING = 8
-_MOST_IN_ONE_SET = 1000
 _AVERAGED = 1000  # points, which suffice since parameters explain little of an area's variance
 _FEWEST_SHARED = 250  # points; their strata are then a sixteenth of the posterior across
 _POOL = 64  # independent points for each stratum
@@ -100,17 +100,8 @@ class FieldPosterior(Collapsed):
         return {name: values[: run.total] for name, values in drawn.items()}
 
     def alternating(self, run: Run) -> Draws:
-        """With a horseshoe. Where a sweep is slow, two sets of chains share the draws."""
-        sets = 2 if self.model.is_costly and run.total > _MOST_IN_ONE_SET else 1
-        share = CHAINS * -(-run.total // (CHAINS * sets))
-        streams = run.rng.spawn(sets)
-
-        def one_set(index: int) -> dict[str, Array]:
-            own = Run(share, 1, streams[index], unreported if index else run.report)
-            return _HorseshoeChains(self, streams[index]).draw(own)
-
-        parts = map_threads(one_set, sets)
-        drawn = {name: np.concatenate([x[name] for x in parts])[: run.total] for name in parts[0]}
+        """With a horseshoe."""
+        drawn = in_sets(partial(_HorseshoeChains, self), self.model, run)
         values = np.column_stack([drawn[name] for name in self.parameters.names])
         return Draws(drawn, columns=self.averages(self.parameters.points(values)))
 

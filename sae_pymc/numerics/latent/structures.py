@@ -471,7 +471,6 @@ def structure_from(saved: dict[str, Any]) -> Structure:
         Simultaneous,
         Autoregressive,
         Correlated,
-        OwnVariances,
     )
     kinds = {each.kind: each for each in every}
     return kinds[saved["kind"]](**{name: saved[name] for name in saved if name != "kind"})

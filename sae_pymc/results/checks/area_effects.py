@@ -220,9 +220,18 @@ def _of_regions(record: Record, by: Any, weights: Any) -> str:
                 f"Beyond what the model explains, {effects.found.subject} differs between the "
                 f"groups of {listing(names)}. The model takes their areas as independent, so the "
                 f"groups' intervals are too short, and will cover about {covered:.0%}. {first}"
-                + effects.found.for_terms.replace("{}", f"(1 | {spelled(names)})")
+                + effects.found.for_terms.replace("{}", _term_for(record, names))
             )
     return ""
+
+
+def _term_for(record: Record, names: list[str]) -> str:
+    """An effect for each group, and with several outcomes one for each of those."""
+    outcome = record.areas.outcome
+    groups = spelled(name for name in names if name != outcome)
+    if outcome not in record.areas.labels.names or not groups:
+        return f"(1 | {spelled(names)})"
+    return f'correlated({spelled([outcome])}, by={groups}, name="regional")'
 
 
 def _are_inside(inner: IntArray, outer: IntArray) -> bool:

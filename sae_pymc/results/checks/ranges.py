@@ -62,6 +62,8 @@ def _outside_range(record: Record) -> Finding:
         remedy = "For shares, use sae.binomial, or sae.fay_herriot with transform='arcsine'."
     else:
         plain, remedy = "are never negative", _remedy(record, values)
+    if areas.labels.nlevels > 1 and areas.outcome in areas.labels.names:
+        remedy += " A transform is of every outcome, so divide any other to lie in the same range."
     worst = areas.labels[flagged]
     so_do = "does 1 estimate" if estimates == 1 else f"do {estimates:,} estimates"
     also = f", and so {so_do}" if estimates else ""

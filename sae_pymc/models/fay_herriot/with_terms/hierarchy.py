@@ -20,7 +20,7 @@ from sae_pymc.hierarchy import conditioning, priors
 from sae_pymc.hierarchy.effects.distributions import observe_correlated
 from sae_pymc.hierarchy.effects.terms import linear_predictor
 from sae_pymc.models.fay_herriot.hierarchy import add_area_mean, add_direct, with_exact_areas
-from sae_pymc.models.fay_herriot.with_terms.data import WithTerms
+from sae_pymc.models.fay_herriot.with_terms.data import NormalTerms
 
 RAW = "raw_"
 # A random walk must sum to zero, so it cannot be moved. If it is the only effect per domain, exact
@@ -28,7 +28,7 @@ RAW = "raw_"
 _NEARLY_EXACT = 1e-4
 
 
-def build(model: WithTerms) -> None:
+def build(model: NormalTerms) -> None:
     """Add the hierarchy to the open ``pm.Model``."""
     data, terms, own = model.data, model.terms, model.domain_term
     if model.moves_effects:
@@ -46,13 +46,13 @@ def build(model: WithTerms) -> None:
     add_observations(model, theta, raw, direct)
 
 
-def move_variance(model: WithTerms) -> Tensor:
+def move_variance(model: NormalTerms) -> Tensor:
     if model.domain_term.per_domain:
         return pm.modelcontext(None)[model.domain_term.parameters[0]]
     return pt.constant(np.float64(_NEARLY_EXACT * model.rough_variance))
 
 
-def with_benchmark(model: WithTerms, theta: Tensor) -> Tensor:
+def with_benchmark(model: NormalTerms, theta: Tensor) -> Tensor:
     """Observe the uncertain figures, and move θ to the exact ones."""
     constraint = model.linear_constraint
     if constraint is None:
@@ -65,7 +65,7 @@ def with_benchmark(model: WithTerms, theta: Tensor) -> Tensor:
     return theta + direction * conditioning.by_area(constraint, gap / np.where(length, length, 1))
 
 
-def move_effects(model: WithTerms, move: Tensor) -> None:
+def move_effects(model: NormalTerms, move: Tensor) -> None:
     if model.moves_effects:
         name = model.domain_term.variable
         raw = pm.modelcontext(None)[RAW + name]
@@ -73,7 +73,7 @@ def move_effects(model: WithTerms, move: Tensor) -> None:
         pm.Potential("moved_effects", pm.logp(raw, effect).sum() - pm.logp(raw, raw).sum())
 
 
-def add_observations(model: WithTerms, theta: Tensor, raw: Tensor, direct: Tensor) -> None:
+def add_observations(model: NormalTerms, theta: Tensor, raw: Tensor, direct: Tensor) -> None:
     """An exact estimate is observed around the raw θ, which gives its move a density."""
     exact, rows = model.data.exact[model.sampled], pt.as_tensor(model.sampled)
     mean, sd = theta[rows], np.sqrt(model.data.sampling_variance[model.sampled])

@@ -53,7 +53,11 @@ class TermsLikelihood(FieldLikelihood):
     def figure_gaps(self) -> FigureGaps | None:
         return None if self.figures is None else FigureGaps(Combinations(**self.figures))
 
+    def fitted(self, posterior: Samples) -> Array:
+        """θ on the model's scale."""
+        return self.predictor.at(posterior)
+
     def replicate(self, posterior: Samples, rng: np.random.Generator) -> Array:
-        fitted = self.predictor.at(posterior)
+        fitted = self.fitted(posterior)
         errors = self.errors.draw(len(fitted), rng)
         return self.scale.backward(fitted + errors - self.offset)

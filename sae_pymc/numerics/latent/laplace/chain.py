@@ -21,6 +21,7 @@ from sae_pymc.numerics.latent.laplace.proposal import SkewedProposal
 from sae_pymc.numerics.latent.parameters import with_columns
 from sae_pymc.numerics.latent.shrinkage import ShrinkageMove
 from sae_pymc.numerics.run import Run
+from sae_pymc.numerics.samplers.thinning import thinning_for
 
 _QUARTER_TURN = np.pi / 2
 _STAGES = (15, 25, 40, 60)
@@ -32,9 +33,6 @@ _AMPLE_ACCEPTANCE = 0.85  # of θ, at which one move in each iteration is enough
 _SHORTEST_STEP = _QUARTER_TURN / 64
 _CAREFUL_SHARE = 0.1
 """How often the steps are a quarter as long, to reach where a zero count makes a steep wall."""
-_LONGEST_AUTOCORRELATION_TIME = 2.2
-"""The autocorrelation time of the kept draws. Beyond it, chance alone takes R-hat over 1.01."""
-_MOST_THINNING = 12
 _MOST_PROPOSALS = 32
 
 
@@ -288,19 +286,4 @@ def _choose_thinning(chains: Chains) -> int:
         overall = points[:, [chains.shrink.global_column] if chains.shrink else []]
         scores = chains.proposal.scores(points[:, chains.proposed])
         traces.append(np.hstack([scores, overall, coefficients]))
-    values = np.array(traces)
-    distances = np.abs(values - np.median(values, axis=(0, 1)))
-    longest = _autocorrelation_time(np.concatenate([values, distances], axis=2)).max()
-    # Thinning an autoregression by k raises its lag-one correlation to the power k.
-    correlation = max((longest - 1) / (longest + 1), 1e-3)
-    allowed = (_LONGEST_AUTOCORRELATION_TIME - 1) / (_LONGEST_AUTOCORRELATION_TIME + 1)
-    return int(np.clip(np.ceil(np.log(allowed) / np.log(correlation)), 1, _MOST_THINNING))
-
-
-def _autocorrelation_time(values: Array) -> Array:
-    """Of each quantity in (iterations, chains, quantities), summed until the lags die out."""
-    centred = values - values.mean((0, 1))
-    variance = np.maximum(np.mean(centred**2, (0, 1)), 1e-300)
-    lags = range(1, len(values) // 2)
-    correlations = np.array([np.mean(centred[k:] * centred[:-k], (0, 1)) for k in lags]) / variance
-    return 1 + 2 * np.sum(correlations * np.cumprod(correlations > 0.08, axis=0), axis=0)
+    return thinning_for(np.array(traces))
