@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from sae_pymc.models.fay_herriot.factory import fay_herriot
     from sae_pymc.models.measurement_error.factory import measurement_error
     from sae_pymc.models.mixed_model.factory import mixed_model
+    from sae_pymc.models.multinomial.factory import multinomial
     from sae_pymc.models.nested_error.factory import nested_error
     from sae_pymc.models.poverty_map.factory import poverty_map
     from sae_pymc.models.proportions.beta_binomial import beta_binomial
@@ -66,6 +67,7 @@ __all__ = [
     "load",
     "measurement_error",
     "mixed_model",
+    "multinomial",
     "neighbours",
     "nested_error",
     "periods",
@@ -103,6 +105,7 @@ __getattr__, __dir__ = lazy_exports(
         "load": "loading",
         "measurement_error": "models.measurement_error.factory",
         "mixed_model": "models.mixed_model.factory",
+        "multinomial": "models.multinomial.factory",
         "neighbours": "inputs.neighbours",
         "nested_error": "models.nested_error.factory",
         "periods": "inputs.time",

@@ -9,8 +9,7 @@ from typing import Any
 import pandas as pd
 
 import sae_pymc as sae
-from sae_pymc.cli.direct import response
-from sae_pymc.cli.direct_options import Question
+from sae_pymc.cli.direct import response, used_rows
 from sae_pymc.cli.job import OpenJob
 from sae_pymc.cli.options import Benchmarking, Survey
 from sae_pymc.cli.output import VALIDATION, check_writable, validation_text
@@ -36,9 +35,8 @@ def _read_survey(file: File, survey: Survey, more: Kinds) -> tuple[pd.DataFrame,
     frame = file.read(
         more | kinds_of([*area, *strata, *clusters], [survey.y], [survey.weights, survey.members])
     )
-    frame[survey.y] = response(
-        frame, Question(survey.y, equals=survey.equals), None, survey.weights, file
-    )
+    rows = used_rows(frame, survey.weights)
+    frame[survey.y] = response(frame, survey.y, survey.equals, rows, file)
     names = {"y": survey.y, "area": area[0] if len(area) == 1 else area}
     strata_given = strata[0] if len(strata) == 1 else strata or None
     return frame, names | {

@@ -7,14 +7,15 @@ import typer
 
 from sae_pymc._version import __version__
 from sae_pymc.cli.choosing_commands import estimate, validate
-from sae_pymc.cli.count_commands import binomial, poisson
+from sae_pymc.cli.count_commands import binomial, multinomial, poisson
 from sae_pymc.cli.declaring import column, option, with_groups
-from sae_pymc.cli.direct_command import direct
+from sae_pymc.cli.direct_command import correlation, direct
 from sae_pymc.cli.options import (
     AddAreas,
     AreaLevel,
     Clusters,
     Job,
+    SamplingCorrelation,
     Spatial,
     UnitLevel,
 )
@@ -56,6 +57,7 @@ def demo(
 app.command()(estimate)
 app.command()(validate)
 app.command()(direct)
+app.command("sampling-correlation")(correlation)
 app.command()(release)
 
 
@@ -65,20 +67,13 @@ def fay_herriot(
     *,
     model: AreaLevel,
     spatial: Spatial,
-    sampling_correlation: Annotated[
-        str | None,
-        option("In a rotating panel, that of an area's errors at each lag: year=0.6,0.3.", "LAGS"),
-    ] = None,
+    sampling_correlation: SamplingCorrelation = None,
     job: Job,
 ) -> None:
     """A row per area: a direct estimate, its sampling error and covariates."""
     from sae_pymc.cli.fitting import fit_area_level
-    from sae_pymc.cli.values import parse_correlation
 
-    own = {}
-    if sampling_correlation is not None:
-        own["sampling_correlation"] = parse_correlation(sampling_correlation)
-    fit_area_level("fay_herriot", model, job, spatial, **own)
+    fit_area_level("fay_herriot", model, job, spatial, sampling_correlation)
 
 
 @fit.command()
@@ -91,13 +86,15 @@ def robust_fay_herriot(
         option("mixture, student_t or spike_slab.", "KIND"),
     ] = "mixture",
     degrees_of_freedom: Annotated[float | None, option("Fixes those of the t.", "N")] = None,
+    spatial: Spatial,
+    sampling_correlation: SamplingCorrelation = None,
     job: Job,
 ) -> None:
     """Fay-Herriot, allowing for outlying areas."""
     from sae_pymc.cli.fitting import fit_area_level
 
     own: dict[str, Any] = {"effects": effects, "degrees_of_freedom": degrees_of_freedom}
-    fit_area_level("robust_fay_herriot", model, job, **own)
+    fit_area_level("robust_fay_herriot", model, job, spatial, sampling_correlation, **own)
 
 
 Weights = Annotated[str | None, column("The sample's survey weights.")]
@@ -197,4 +194,5 @@ def dirichlet_multinomial(
 
 fit.command()(binomial)
 fit.command()(poisson)
+fit.command()(multinomial)
 fit.command()(poverty_map)

@@ -1,4 +1,4 @@
-"""``sae-pymc fit binomial`` and ``sae-pymc fit poisson``."""
+"""``sae-pymc fit binomial``, ``poisson`` and ``multinomial``."""
 
 import re
 from dataclasses import dataclass
@@ -9,24 +9,45 @@ import typer
 
 from sae_pymc.cli.declaring import column, option, with_groups
 from sae_pymc.cli.options import AddAreas, Clusters, Formula, Job, Spatial
-from sae_pymc.errors import InputError
+from sae_pymc.errors import InputError, listing
 
 if TYPE_CHECKING:
     from sae_pymc.cli.job import FormulaColumns, OpenJob
 
 
+_Population = Annotated[
+    Path | None,
+    option(
+        "A row per cell, with --size and its units' own covariates; or per unit. FILE then "
+        "holds sampled units or clusters, and without it a row per area.",
+        "FILE",
+    ),
+]
+_Weights = Annotated[str | None, column("Survey weights; they need --population.")]
+
+
+@dataclass(frozen=True)
+class Multinomial:
+    formula: Formula
+    counts: Annotated[
+        list[str] | None,
+        column("A column for each category, in their order. The formula is '~ x'."),
+    ] = None
+    categories: Annotated[
+        str | None,
+        option("The order of the categories in the formula's column, as in a,b,c.", "LABELS"),
+    ] = None
+    population: _Population = None
+    weights: _Weights = None
+    clusters: Clusters = None
+    add_areas: AddAreas = False
+
+
 @dataclass(frozen=True)
 class CountRegression:
     formula: Formula
-    population: Annotated[
-        Path | None,
-        option(
-            "A row per cell, with --size and its units' own covariates; or per unit. FILE then "
-            "holds sampled units or clusters, and without it a row per area.",
-            "FILE",
-        ),
-    ] = None
-    weights: Annotated[str | None, column("Survey weights; they need --population.")] = None
+    population: _Population = None
+    weights: _Weights = None
     clusters: Clusters = None
     finite: Annotated[
         bool,
@@ -66,6 +87,73 @@ def poisson(
     _fit("poisson", model, job, spatial, "exposure", exposure)
 
 
+@with_groups
+def multinomial(*, model: Multinomial, spatial: Spatial, job: Job) -> None:
+    """Shares of several categories with covariates, from counts or from a column of categories."""
+    from sae_pymc.cli.job import OpenJob
+    from sae_pymc.cli.tables import column_list
+    from sae_pymc.inputs.smoothed import DIRECT_COLUMNS
+
+    opened = OpenJob(job, model.population, spatial)
+    file = opened.files["data"]
+    counts = column_list(model.counts or (), file)
+    left, _, right = model.formula.rpartition("~")
+    if not (counts or left.strip()) or (counts and (left.strip() or model.categories)):
+        raise InputError(
+            "Name the column of categories in --formula, as in 'status ~ x'. Or list a column for "
+            "each in --counts, in their order, and write '~ x'."
+        )
+    if model.add_areas and not (counts and model.population is None):
+        raise InputError("--add-areas is for a row per area, with --counts.")
+    formula = opened.formula_columns(f"`{counts[0]}` ~ {right}" if counts else model.formula)
+    numbers = [*counts, *formula.slopes, model.weights]
+    if not counts and model.population is None:
+        numbers += [name for name in ("direct", *DIRECT_COLUMNS) if name in file]
+    given = _tables(opened, model, formula, [] if counts else [formula.response], numbers, counts)
+    categories = None
+    if not counts:
+        values = given["data"][formula.response] = _ordered(given["data"][formula.response], model)
+        categories = values.cat.categories.tolist()
+    given |= {"formula": model.formula, "weights": model.weights, "clusters": model.clusters}
+    opened.run("multinomial", categories=categories, counts=counts or None, **given)
+
+
+def _ordered(values: Any, model: Multinomial) -> Any:
+    """A column of categories, in the order of ``--categories``."""
+    from sae_pymc.cli.direct import answered
+    from sae_pymc.cli.values import labels_in
+
+    values = answered(values).astype("category").cat.remove_unused_categories()
+    if model.categories is None:
+        return values
+    known = {str(label): label for label in values.cat.categories}
+    if sorted(order := labels_in(model.categories)) != sorted(known):
+        raise InputError(f"--categories must list each of {listing(known, 30)} once.")
+    return values.cat.reorder_categories([known[text] for text in order])
+
+
+def _tables(
+    opened: "OpenJob",
+    model: CountRegression | Multinomial,
+    formula: "FormulaColumns",
+    labels: list[str],
+    numbers: list[str | None],
+    counts: list[str],
+    own_exposure: str | None = None,
+) -> dict[str, Any]:
+    """The factory's ``data``, and any ``population``. An added area has zeros as ``counts``."""
+    from sae_pymc.cli.tables import kinds_of
+
+    file, labels = opened.files["data"], [*labels, *formula.groups]
+    if model.population is None:
+        labels += opened.correlation_column()
+        kinds = opened.area_kinds(labels, formula.covariates, [*numbers, *formula.averaged])
+        return {"data": opened.covariates.read_with(file, kinds, model.add_areas, counts)}
+    labels += [*opened.area, *opened.cluster_columns(model.clusters)]
+    data = opened.covariates.read_with(file, kinds_of(labels, formula.covariates, numbers))
+    return {"data": data, "population": _population(opened, formula, own_exposure)}
+
+
 def _fit(
     factory: str,
     model: CountRegression,
@@ -76,7 +164,6 @@ def _fit(
 ) -> None:
     """``keyword`` is the factory's name for the column ``exposure``."""
     from sae_pymc.cli.job import OpenJob
-    from sae_pymc.cli.tables import kinds_of
 
     if model.add_areas and model.population is not None:
         raise InputError("--add-areas is for a row per area. --population lists the areas itself.")
@@ -89,19 +176,16 @@ def _fit(
     given: dict[str, Any] = {"formula": model.formula, "weights": model.weights, keyword: exposure}
     given["withheld"] = None if model.withheld is None else _range(model.withheld)
     given |= {"clusters": model.clusters, "finite": model.finite}
-    if model.population is None:
-        labels = [*formula.groups, *opened.correlation_column()]
-        if exposure == "effective_n" and "direct_se" in opened.files["data"]:
-            numbers = [*numbers, "direct_se"]  # for the table to show
-        kinds = opened.area_kinds(labels, formula.covariates, [*numbers, *formula.averaged])
-        data = opened.covariates.read_with(opened.files["data"], kinds, model.add_areas, counts)
-    else:
-        labels = [*opened.area, *formula.groups, *opened.cluster_columns(model.clusters)]
-        kinds = kinds_of(labels, formula.covariates, numbers)
-        data = opened.covariates.read_with(opened.files["data"], kinds)
-        own_exposure = exposure if factory == "poisson" and job.size is None else None
-        given["population"] = _population(opened, formula, own_exposure)
-    opened.run(factory, data=data, **given)
+    if (
+        model.population is None
+        and exposure == "effective_n"
+        and "direct_se" in opened.files["data"]
+    ):
+        numbers = [*numbers, "direct_se"]  # for the table to show
+    own_exposure = exposure if factory == "poisson" and job.size is None else None
+    opened.run(
+        factory, **given, **_tables(opened, model, formula, [], numbers, counts, own_exposure)
+    )
 
 
 def _range(text: str) -> tuple[int, int]:

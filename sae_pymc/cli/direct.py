@@ -20,8 +20,9 @@ from sae_pymc.files.codes import Shared, codebook, doubt_about, plain
 from sae_pymc.files.origin import ORIGINS, origin_of
 from sae_pymc.files.writing import write_estimates
 from sae_pymc.inputs.labels import match_labels, with_value_labels
+from sae_pymc.inputs.outcomes import OUTCOME
 from sae_pymc.inputs.spellings import label_key
-from sae_pymc.survey.answers import membership
+from sae_pymc.survey.answers import are_categories, membership
 from sae_pymc.survey.direct import direct
 
 # Among numbers these mark a missing value, but among words they are answers: No, and none.
@@ -53,20 +54,24 @@ def run_direct(
     check_writable([out], [data, population])
     files = open_files(reading, data=data, population=population)
     survey = files["data"]
-    area, strata, clusters, fpc = (
+    y, area, strata, clusters, fpc = (
         column_list(names or (), survey)
-        for names in (question.area, design.strata, design.clusters, design.fpc)
+        for names in (question.y, question.area, design.strata, design.clusters, design.fpc)
     )
     conditions = _conditions(question.where or [], survey)
     labels, numbers = [*area, *strata, *clusters], [design.weights, *fpc, question.members]
-    answers = [question.y, *filter(None, [question.denominator])]
+    answers = [*y, *filter(None, [question.denominator])]
     unasked = [*dict(conditions), *([] if clusters else survey.likely_clusters)]
     frame = survey.read(kinds_of(either=unasked) | kinds_of(labels, answers, numbers))
     frame, where = _with_subpopulation(frame, conditions, survey)
-    values, y = response(frame, question, where, design.weights, survey), question.y
-    if question.equals is not None and y in (*labels, *numbers, question.denominator):
-        y = f"{y}={question.equals}"  # the column is needed as it is, too
-    frame[y] = values
+    rows = used_rows(frame, design.weights, where)
+    if question.denominator is not None:
+        response(frame, question.denominator, None, rows, survey)
+    for at, name in enumerate(y):
+        values = response(frame, name, question.equals, rows, survey, may_be_categories=len(y) == 1)
+        if question.equals is not None and name in (*labels, *numbers, question.denominator):
+            y[at] = f"{name}={question.equals}"  # the column is needed as it is, too
+        frame[y[at]] = values
     areas = None
     if file := files.get("population"):
         keys = [name for name in area if name in file] or area
@@ -75,7 +80,7 @@ def run_direct(
     with _in_dashes() as warned:
         table = direct(
             frame,
-            y,
+            y[0] if len(y) == 1 else y,
             area=area or None,
             weights=design.weights,
             strata=strata,
@@ -95,12 +100,16 @@ def run_direct(
     for text in (text for text in warned if text not in notes):
         warnings.warn(_respelled(text), stacklevel=1)
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_estimates(table.set_index(area or "n"), out)
-    if not area:
+    keys = [*area, *([OUTCOME] if OUTCOME in table and OUTCOME not in area else [])]
+    write_estimates(table.set_index(keys or "n"), out)
+    if not keys:
         estimate, se = (rounded(table[name].item(), 4) for name in ("direct", "direct_se"))
         print(f"Wrote the whole survey's estimate, {estimate} with standard error {se}, to {out}")
         return
-    print(f"Wrote {len(table):,} areas, {(table['n'] > 0).sum():,} of them sampled, to {out}")
+    written = f"{len(table):,} areas"
+    if keys != area:
+        written = f"{len(table):,} rows for the outcomes {listing(table[OUTCOME].unique())}"
+    print(f"Wrote {written}, {(table['n'] > 0).sum():,} of them sampled, to {out}")
     if zeros := (table["direct_se"] == 0).sum():
         note(
             f"{zeros:,} standard error(s) are zero, which is no sign of precision. To fit these "
@@ -132,14 +141,14 @@ def _conditions(texts: list[str], file: File) -> list[tuple[str, str | None]]:
 
 def _membership(frame: pd.DataFrame, name: str, values: str | None, file: File) -> pd.Series:
     """1 in the rows that meet one condition, 0 in those that do not, and NaN where not known."""
-    answered = frame[name].mask(_unanswered(frame[name]) & (frame[name] != values))
-    frame = frame.assign(**{name: answered})
+    known = frame[name].mask(_unanswered(frame[name]) & (frame[name] != values))
+    frame = frame.assign(**{name: known})
     if values is not None:
-        return pd.Series(meets(frame, name, values, file), dtype=float).mask(answered.isna())
-    if answered.dtype.kind == "O" and not codebook(frame, name):
+        return pd.Series(meets(frame, name, values, file), dtype=float).mask(known.isna())
+    if known.dtype.kind == "O" and not codebook(frame, name):
         # TRUE and FALSE with gaps are read as labels.
-        truth = answered.astype(object).map(label_key, na_action="ignore").map(_TRUTH)
-        frame[name] = truth.where(truth.notna(), answered)
+        truth = known.astype(object).map(label_key, na_action="ignore").map(_TRUTH)
+        frame[name] = truth.where(truth.notna(), known)
     with _in_dashes():
         return pd.Series(membership(frame, name))
 
@@ -159,27 +168,31 @@ def _with_subpopulation(
     return frame, name
 
 
-def response(
-    frame: pd.DataFrame, question: Question, where: str | None, weights: str | None, file: File
-) -> pd.Series:
-    """The values to average."""
-    y, equals = question.y, question.equals
+def used_rows(frame: pd.DataFrame, weights: str | None, where: str | None = None) -> pd.Series:
     rows = pd.Series(True, frame.index) if weights is None else frame[weights] != 0
-    if where is not None:
-        rows &= frame[where] == 1
-    averaged = [question.denominator, y if equals is None else None]
-    for name in filter(None, averaged):
-        file.refuse_codes(frame, name, rows.to_numpy())
-        if isinstance(frame[name].dtype, pd.CategoricalDtype):
-            counting = ""
-            if name == y and len(levels := frame[name].cat.categories):
-                example = codebook(frame, name).get(1, levels[0])
-                counting = f"Name the one to count, as in --equals '{example}'. "
-            raise InputError(
-                f"Column '{name}' has value labels. {counting}To use its codes, give --numbers "
-                f"{name}."
-            )
+    return rows if where is None else rows & (frame[where] == 1)
+
+
+def response(
+    frame: pd.DataFrame,
+    y: str,
+    equals: str | None,
+    rows: pd.Series,
+    file: File,
+    may_be_categories: bool = False,
+) -> pd.Series:
+    """The values to average, of which the ``rows`` will be used."""
     if equals is None:
+        if may_be_categories and are_categories(answers := answered(frame[y])):
+            return answers
+        file.refuse_codes(frame, y, rows.to_numpy())
+        if isinstance(frame[y].dtype, pd.CategoricalDtype):
+            levels = frame[y].cat.categories
+            example = codebook(frame, y).get(1, levels[0] if len(levels) else "")
+            raise InputError(
+                f"Column '{y}' has value labels. For a share, name the one to count, as in "
+                f"--equals '{example}'. To use its codes, give --numbers {y}."
+            )
         return frame[y]
     indicator = _indicator(frame, y, equals)
     note(_what_counted(frame, y, equals, indicator, rows))
@@ -190,6 +203,11 @@ def response(
         advice = file.table.request.spell("missing", {y: doubt.codes})
         warnings.warn(f"{doubt.finding} If they mean no answer, give {advice}.", stacklevel=1)
     return indicator
+
+
+def answered(values: pd.Series) -> pd.Series:
+    """With the markers of a missing answer as missing."""
+    return values.mask(_unanswered(values)) if values.dtype.kind == "O" else values
 
 
 def _unanswered(values: pd.Series) -> pd.Series:

@@ -7,11 +7,15 @@ from sae_pymc.cli.declaring import column, option
 
 ESTIMATE, _DESIGN = "Estimate", "Design"
 _Repeated = list[str] | None
+_Outcomes = Annotated[
+    list[str], column("What to average; several, as in a,b; or a column of categories.", ESTIMATE)
+]
+_Strata = Annotated[_Repeated, column("Strata.", _DESIGN)]
 
 
 @dataclass(frozen=True)
 class Question:
-    y: Annotated[str, column("What to average.", ESTIMATE)]
+    y: _Outcomes
     area: Annotated[
         _Repeated,
         column(
@@ -47,7 +51,7 @@ class Question:
 @dataclass(frozen=True)
 class SurveyDesign:
     weights: Annotated[str, column("Survey weights.", _DESIGN)]
-    strata: Annotated[_Repeated, column("Strata.", _DESIGN)] = None
+    strata: _Strata = None
     clusters: Annotated[
         _Repeated, column("First-stage clusters, or a column for each stage.", _DESIGN)
     ] = None
@@ -58,3 +62,15 @@ class SurveyDesign:
         Literal["refuse", "certainty", "adjust", "average"],
         option("For a stratum with one cluster, as R's survey.lonely.psu.", panel=_DESIGN),
     ] = "refuse"
+
+
+@dataclass(frozen=True)
+class Correlated:
+    y: _Outcomes
+    area: Annotated[list[str], column("The area's code or name.", ESTIMATE)]
+    over: Annotated[str | None, column("The time, in a panel.", ESTIMATE)] = None
+    weights: Annotated[str | None, column("Survey weights.", _DESIGN)] = None
+    strata: _Strata = None
+    clusters: Annotated[
+        _Repeated, column("First-stage clusters, or else the units that return.", _DESIGN)
+    ] = None

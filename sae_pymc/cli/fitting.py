@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 import sae_pymc as sae
+from sae_pymc.cli.correlation import parse_correlation
 from sae_pymc.cli.job import OpenJob
 from sae_pymc.cli.options import AreaLevel, Job, Spatial, UnitLevel
 from sae_pymc.cli.tables import Kinds, kinds_of
@@ -16,8 +17,10 @@ from sae_pymc.inputs.domains import Columns
 
 
 def fit_area_level(
-    factory: str, model: AreaLevel, job: Job, spatial: Spatial | None = None, **own: Any
+    factory: str, model: AreaLevel, job: Job, spatial: Spatial, correlation: str | None, **own: Any
 ) -> None:
+    if correlation is not None:
+        own["sampling_correlation"] = parse_correlation(correlation)
     if model.smooth is not None and model.zero_variance != "smooth":
         raise InputError("--smooth applies only with --zero-variance smooth.")
     opened = OpenJob(job, spatial=spatial)
@@ -28,7 +31,7 @@ def fit_area_level(
         # With these columns of `sae-pymc direct`, smoothing allows for the survey's design.
         counts += [name for name in ("effective_n", "n_clusters") if name in file]
     numbers = [formula.response, *formula.slopes, model.variance, model.se, model.moe, *counts]
-    times = own.get("sampling_correlation") or ()
+    times = [k for k, x in own.get("sampling_correlation", {}).items() if not isinstance(x, dict)]
     either = [*formula.covariates, *times]
     kinds = opened.area_kinds(
         [*formula.groups, *opened.correlation_column()], either, [*numbers, *formula.averaged]

@@ -13,7 +13,7 @@ from sae_pymc.cli.benchmarks import benchmark_paths, levels_in, parse_benchmark
 from sae_pymc.cli.options import Job, Spatial
 from sae_pymc.cli.output import check_output, chosen_change, write_results
 from sae_pymc.cli.tables import Covariates, File, Kinds, column_list, kinds_of, open_files
-from sae_pymc.cli.values import labels_in, parse_prior, words_in
+from sae_pymc.cli.values import labels_in, parse_prior, parse_ratio, words_in
 from sae_pymc.cli.where import narrowed_files
 from sae_pymc.errors import InputError, listing
 from sae_pymc.files.outlines import holds_shapes
@@ -134,15 +134,17 @@ class OpenJob:
         factory: str,
         notes: Sequence[str] = (),
         benchmark_key: str | None = None,
+        categories: Sequence[Any] | None = None,
         **given: Any,
     ) -> None:
         """Call the factory with ``given`` and the job's own arguments, fit, and write results.
 
-        With ``benchmark_key``, each benchmark is a mapping from that name.
+        With ``benchmark_key``, each benchmark is a mapping from that name. With ``categories`` or
+        ``counts``, it has a figure for each of those.
         """
         job = self.job
         self.covariates.note_if_unused()
-        levels = self.benchmark_levels(given.get("counts"))
+        levels = self.benchmark_levels(categories or given.get("counts"))
         if benchmark_key is not None:
             levels = [{benchmark_key: level} for level in levels]
         afterwards = job.benchmarking.benchmarked
@@ -160,6 +162,7 @@ class OpenJob:
         # These fail, if at all, before the long part.
         areas = origin_of(model).specification.areas.covered
         chosen_change(job.output, areas)
+        ratio = None if job.output.ratio is None else parse_ratio(job.output.ratio, areas)
         if afterwards:
             levels_of(levels, areas)
         if job.where:
@@ -169,6 +172,7 @@ class OpenJob:
             described = replace(record.description, notes=(*notes, *record.description.notes))
             fit = from_record(replace(record, description=described))
             fit = fit.benchmarked(levels) if afterwards else fit
+            fit = fit if ratio is None else fit.ratio(*ratio)
         self.finish(fit, formula)
 
     def benchmark_levels(self, counts: Any = None) -> list[Any]:

@@ -14,7 +14,7 @@ _KEYWORDS = (
     "variance_by|relative_variance|variance_ratios|predictor|benchmark|method|draws|chains|"
     "scale|interval|level|strata|clusters|fpc|population|shapes|on|neighbours|"
     "sampling_correlation|snap|contiguity|join_islands|trials|exposure|"
-    "members|max_cv|max_width|min_population|decimals|unit"
+    "members|max_cv|max_width|min_population|decimals|unit|counts|over"
 )
 _PHRASES = {
     r" If the label is 'NA'.*": "",
@@ -33,8 +33,8 @@ _PHRASES = {
     r"data\['[^']*'\] = sae\.periods\(data\['([^']*)'\], '([^']*)'\)": r"--periods \1=\2",
     r"\b(finite|percent)=True": r"--\1",
     r"\bindicators=\['mean'\]": "--indicators mean",
-    r"\bsampling_correlation=\{'([^']*)': \[([^\]]*)\]\}": (
-        lambda found: _option("sampling_correlation", f"{found[1]}={found[2].replace(' ', '')}")
+    r"sae\.(direct|sampling_correlation)\b(?!\()": lambda found: (
+        f"sae-pymc {found[1].replace('_', '-')}"
     ),
     rf"\b({_KEYWORDS})=(?:'([^']*)'|\"([^\"]*)\"|(\d+)|\.\.\.)?": (
         lambda found: _option(found[1], found[2] or found[3] or found[4])

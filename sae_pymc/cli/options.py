@@ -96,6 +96,20 @@ class Outcome:
     ] = None
 
 
+Ratio = Annotated[
+    str | None,
+    option("Of categories or outcomes, as in unemployed/employed,unemployed.", "A/B", _OUTPUT),
+]
+SamplingCorrelation = Annotated[
+    str | None,
+    option(
+        "That of an area's errors at each lag, as in year=0.6,0.3, or a file from the command of "
+        "this name. A table from the command direct has its own.",
+        "LAGS",
+    ),
+]
+
+
 @dataclass(frozen=True)
 class Output:
     out: Annotated[
@@ -132,6 +146,7 @@ class Output:
             _OUTPUT,
         ),
     ] = None
+    ratio: Ratio = None
     title: Annotated[str | None, option("The report's heading.", "TEXT", _OUTPUT)] = None
     wording: Outcome = Outcome()
     names: Annotated[

@@ -10,11 +10,12 @@ from sae_pymc.cli.output import check_writable
 from sae_pymc.cli.reading_options import Reading
 from sae_pymc.cli.release_options import Places
 from sae_pymc.cli.tables import File, column_list, kinds_of, open_files
+from sae_pymc.cli.values import parse_ratio
 from sae_pymc.errors import InputError, collected_warnings, listing, suggestion, warn
 from sae_pymc.files.table import find_name
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import factorize_domains, found_domains, unique_domains
-from sae_pymc.results.fit import from_record
+from sae_pymc.results.fit import Fit, from_record
 from sae_pymc.results.release.levels import AREAS, REVISIONS, WHOLE
 from sae_pymc.results.selection import place_column
 
@@ -22,13 +23,20 @@ _FOR_THE_WHOLE = {WHOLE, "none", "all", ""}
 
 
 def run_release(
-    path: Path, out: Path, places: Places, reading: Reading, options: dict[str, Any]
+    path: Path,
+    out: Path,
+    places: Places,
+    reading: Reading,
+    ratio: str | None,
+    options: dict[str, Any],
 ) -> None:
     if path.expanduser().is_dir():  # the --out of a fit
         path = path / "posterior.nc"
     if (previous := options["previous"]) and (previous.expanduser() / "posterior.nc").is_file():
         options["previous"] = previous / "posterior.nc"
-    record, file = sae.load(path)._record, open_files(reading, data=places.areas).get("data")
+    record, file = _loaded(path, ratio)._record, open_files(reading, data=places.areas).get("data")
+    if options["previous"] and ratio is not None:
+        options["previous"] = _loaded(options["previous"], ratio)
     known = [*map(str, record.areas.all_columns.columns), *(file.table.names if file else ())]
 
     def spelled(name: str) -> str:
@@ -67,6 +75,11 @@ def run_release(
     for message in doubts:
         warn(_own_weights(message))
     _summarise(tables, out)
+
+
+def _loaded(path: Path, ratio: str | None) -> Fit:
+    fit = sae.load(path)
+    return fit if ratio is None else fit.ratio(*parse_ratio(ratio, fit._record.areas))
 
 
 def _own_weights(message: str) -> str:

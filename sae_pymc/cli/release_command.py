@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from sae_pymc.cli.declaring import with_groups
-from sae_pymc.cli.options import Outcome
+from sae_pymc.cli.options import Outcome, Ratio
 from sae_pymc.cli.reading_options import Reading
 from sae_pymc.cli.release_options import OUTPUT, AsInPython, Places
 
@@ -28,9 +28,10 @@ def release(
     wording: Outcome,
     places: Places,
     further: AsInPython,
+    ratio: Ratio = None,
     reading: Reading,
 ) -> None:
     """From a saved fit to the tables, the workbook and the page for the public."""
     from sae_pymc.cli.release import run_release
 
-    run_release(fit, out, places, reading, vars(wording) | vars(further))
+    run_release(fit, out, places, reading, ratio, vars(wording) | vars(further))

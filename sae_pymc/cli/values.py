@@ -2,14 +2,17 @@
 
 import ast
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import sae_pymc as sae
-from sae_pymc.errors import InputError, suggestion
+from sae_pymc.errors import InputError, listing, suggestion
 
 _NAMED_PRIORS = ("GammaPrior", "MixturePrior")
+
+if TYPE_CHECKING:
+    from sae_pymc.inputs.areas import AreaTable
 
 
 def numbers_in(text: str, option: str) -> list[float]:
@@ -17,17 +20,6 @@ def numbers_in(text: str, option: str) -> list[float]:
         return [float(part) for part in text.split(",")]
     except ValueError:
         raise InputError(f"{option} takes numbers such as 0.5,2, not '{text}'.") from None
-
-
-def parse_correlation(text: str) -> dict[str, list[float]]:
-    """The factory's ``sampling_correlation``."""
-    name, _, lags = text.rpartition("=")
-    if not name.strip():
-        raise InputError(
-            "--sampling-correlation takes the column of time and the correlation at each lag, as "
-            f"in year=0.6,0.3, not '{text}'."
-        )
-    return {name.strip(): numbers_in(lags, "--sampling-correlation")}
 
 
 def parse_prior(texts: list[str] | None) -> Any:
@@ -85,3 +77,19 @@ def labels_in(text: str) -> list[str]:
 def words_in(formula: str) -> list[str]:
     """All that may be the names of columns."""
     return [quoted or bare for quoted, bare in re.findall(r"`([^`]+)`|([\w.]+)", formula)]
+
+
+def parse_ratio(text: str, areas: "AreaTable") -> tuple[list[Any], list[Any]]:
+    """The arguments of `Fit.ratio`, checked against the categories or outcomes of a table."""
+    known = areas.by_outcome if areas.categories is None else areas.categories
+    labels = {str(label): label for label in known if label is not None}
+    # A label may hold a slash itself.
+    for at in (at for at, character in enumerate(text) if character == "/"):
+        above, below = ([x] if x in labels else labels_in(x) for x in (text[:at], text[at + 1 :]))
+        if labels.keys() >= {*above, *below} and above and below:
+            return [labels[x] for x in above], [labels[x] for x in below]
+    there = f"There are {listing(labels, 12)}." if labels else "This model has none."
+    raise InputError(
+        "--ratio takes categories or outcomes, as in unemployed/employed,unemployed, not "
+        f"'{text}'. {there}"
+    )

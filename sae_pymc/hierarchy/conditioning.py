@@ -106,15 +106,17 @@ def adjust(
     inside = pt.clip(values, 1e-300, 1 - 1e-16)
     logit = pt.log(inside) - pt.log1p(-inside)
 
-    def bisect(step: Tensor, shift: Tensor, logit: Tensor, target: Tensor) -> Tensor:
+    def bisect(
+        step: Tensor, shift: Tensor, logit: Tensor, target: Tensor, weights: Tensor
+    ) -> Tensor:
         moved = pt.sigmoid(logit + by_area(constraint, shift)) * ~fixed
-        return shift - step * pt.sign(region_mean(constraint, moved) - target)
+        return shift - step * pt.sign(region_total(constraint, weights * moved) - target)
 
     shifts = pytensor.scan(
         bisect,
         sequences=pt.as_tensor(400 * 0.5 ** np.arange(60)),
         outputs_info=pt.zeros(constraint.count),
-        non_sequences=[logit, target],
+        non_sequences=[logit, target, pt.as_tensor(constraint.weights)],
         return_updates=False,
     )
     return pt.switch(fixed, values, pt.sigmoid(logit + by_area(constraint, shifts[-1])))

@@ -28,6 +28,7 @@ UNKNOWN = "unknown"
 ROWS = "rows of "
 """How the name begins of a digest that is of no single column."""
 
+_LATER = ("benchmarked", "ratio")
 _LONGEST = 200
 _LOST_BITS = np.uint64(24)  # which leaves eight digits
 _ODD = np.uint64(0x9E3779B97F4A7C15)
@@ -66,11 +67,9 @@ def _text(value: Any) -> str:
 
 def call_text(call: Mapping[str, str]) -> str:
     """Such as "fay_herriot(formula='y ~ x', area='county')", without the tables."""
-    arguments = {
-        name: text for name, text in call.items() if name not in ("factory", "benchmarked")
-    }
+    arguments = {name: text for name, text in call.items() if name not in ("factory", *_LATER)}
     text = f"{call['factory']}({', '.join(f'{name}={text}' for name, text in arguments.items())})"
-    return f"{text}, then benchmarked({call['benchmarked']})" if "benchmarked" in call else text
+    return ", then ".join([text, *(f"{name}({call[name]})" for name in _LATER if name in call)])
 
 
 def fingerprint(

@@ -80,6 +80,11 @@ class Specification(ABC):
         """Those of the formula, in a model that takes them."""
         return None
 
+    @property
+    def prefixes(self) -> list[str]:
+        """What goes before the terms' variables, in a model that has them several times."""
+        return [""]
+
     def free_variables(self) -> FreeVariables | None:
         """What gives the free variables of `build` that the routes leave out, if there are any."""
         return None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sae_pymc._types import Array, Table
+from sae_pymc._types import Array, Mask, Table
 from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import Columns, unique_domains
@@ -46,18 +46,26 @@ def multinomial_counts(
     """The areas, and their counts as (areas, categories)."""
     frame = to_pandas(data)
     labels = unique_domains(frame, area)
+    categories, table = category_counts(frame, counts, np.ones(len(frame), bool), labels)
+    return _areas(frame, labels, table, table.sum(axis=1), size, categories), table
+
+
+def category_counts(
+    frame: pd.DataFrame, counts: Sequence[str], used: Mask, labels: RowNames = None
+) -> tuple[pd.Index, Array]:
+    """The categories, and (rows, categories) of counts. A row that is not ``used`` has none."""
     if not isinstance(counts, list | tuple | pd.Index | np.ndarray) or len(counts) < 2:
         raise InputError(f"counts must list two columns or more, one per category, not {counts!r}.")
     require_columns(frame.columns, counts, "data")
     categories = pd.Index(list(counts), name="category")
     if categories.has_duplicates:
         raise InputError(f"counts lists {listing(categories[categories.duplicated()])} twice.")
-    table = np.column_stack([_counts(frame, name, labels) for name in categories])
-    return _areas(frame, labels, table, table.sum(axis=1), size, categories), table
+    table = np.column_stack([_counts(frame, name, labels, ~used) for name in categories])
+    return categories, table * used[:, None]
 
 
 def _counts(
-    frame: pd.DataFrame, name: str, labels: pd.Index, optional: Array | None = None
+    frame: pd.DataFrame, name: str, labels: RowNames, optional: Array | None = None
 ) -> Array:
     values = nonnegative(frame, name, labels, allow_missing=True)
     if optional is not None:

@@ -21,6 +21,7 @@ LIKELIHOODS = {
     "mixed_model_terms": "mixed_model.likelihood.MixedLikelihood",
     "mixed_model_terms_given_figures": "mixed_model.likelihood.MixedGivenFigures",
     "mixed_model_weighted": "mixed_model.weighted_likelihood.WeightedLikelihood",
+    "multinomial": "multinomial.likelihood.MultinomialLikelihood",
     "nested_error": "nested_error.likelihood.NestedErrorLikelihood",
     "nested_error_given_figures": "nested_error.given_figures.NestedErrorGivenFigures",
     "nested_error_weighted": "nested_error.likelihood.WeightedLikelihood",
@@ -33,6 +34,7 @@ LIKELIHOODS = {
     "robust_fay_herriot_terms": "robust_fay_herriot.with_terms.likelihood.RobustTermsLikelihood",
     "unit_count_regression": "counts.likelihood.UnitCountLikelihood",
     "unit_counts": "old_kinds.UnitCounts",
+    "unit_multinomial": "multinomial.likelihood.UnitMultinomialLikelihood",
 }
 """The class behind each ``kind`` in a saved fit. A class may move; a kind stays for good."""
 

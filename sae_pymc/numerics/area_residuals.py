@@ -14,7 +14,7 @@ _DRAWS = 40
 
 def few_draws(posterior: Samples) -> Samples:
     """Enough for the posterior mean of a residual."""
-    step = max(1, len(posterior["coefficients"]) // _DRAWS)
+    step = max(1, len(next(iter(posterior.values()))) // _DRAWS)
     return {name: values[::step] for name, values in posterior.items()}
 
 

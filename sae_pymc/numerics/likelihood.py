@@ -1,8 +1,9 @@
 """The interface through which fits are compared and checked."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -143,6 +144,24 @@ class NormalLikelihood(Likelihood):
 
 def some_draws(posterior: Samples, at: slice) -> Samples:
     return {name: values[at] for name, values in posterior.items()}
+
+
+def prefix_of(name: str) -> str:
+    """What PyMC puts before the variables of a submodel."""
+    return f"{name}::"
+
+
+def submodel(named: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """What belongs to a submodel, under its plain names."""
+    prefix = prefix_of(name)
+    return {key.removeprefix(prefix): x for key, x in named.items() if key.startswith(prefix)}
+
+
+def rows_among(rows: slice, own: IntArray, count: int) -> tuple[slice, IntArray]:
+    """Those of some of ``count`` rows that a part has: as its ``own``, and from the first on."""
+    start, stop, _ = rows.indices(count)
+    within = slice(*np.searchsorted(own, [start, stop]).tolist())
+    return within, own[within] - start
 
 
 def membership(group: IntArray, groups: int | None = None) -> sparse.csr_array:

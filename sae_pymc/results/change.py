@@ -1,5 +1,6 @@
 """Differences between two years, or two groups, from the joint draws."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from sae_pymc.numerics.regions import Regions
 from sae_pymc.results.estimates import check_summary, on_scale, summarise
 from sae_pymc.results.notes import fixed_by_benchmark, fixed_note, not_counted, noted
 from sae_pymc.results.record import Record
-from sae_pymc.results.regions import NO_WEIGHTS_FOR_TOTALS, NOT_COMBINED, region_sums
+from sae_pymc.results.regions import NO_WEIGHTS_FOR_TOTALS, NOT_COMBINED, as_regions, region_sums
 from sae_pymc.results.rows import table_index
 from sae_pymc.results.selection import (
     groups_of,
@@ -42,6 +43,8 @@ def change(
     if by is not None or scale == "total":
         record = only_averages(record, "has no total" if by is None else NOT_COMBINED)
     record, ungrouped = only_grouped(record, by)
+    if by is not None and scale == "mean" and record.parts_of_ratio:
+        return _of_ratios(record, over, start, end, level, by, weights)
     areas = record.areas
     sides = [[having(areas, over, label) for label in listed(side)] for side in (start, end)]
     before, after = (np.any(side, axis=0) for side in sides)
@@ -81,6 +84,19 @@ def change(
     table.loc[is_fixed, "probability_of_increase"] = np.nan
     fixed = fixed_note("the change for", table.index[is_fixed], " and the probability is blank")
     return noted(table, record, [*ungrouped, *problems, *fixed, _assumption(record, over, ends)])
+
+
+def _of_ratios(
+    record: Record, over: str, start: Any, end: Any, level: float, by: Any, weights: Any
+) -> pd.DataFrame:
+    """A region's ratio is no weighted mean of its areas', so the regions are made first."""
+    group, labels = groups_of(record.areas, by)
+    columns = labels[group].to_frame(index=False)
+    areas = replace(
+        record.areas, attributes=record.areas.all_columns.assign(**dict(columns.items()))
+    )
+    regions = as_regions(replace(record, areas=areas), [*columns, over], weights)
+    return change(regions, over, start, end, level)
 
 
 def span_text(side: Any) -> str:

@@ -40,6 +40,8 @@ def estimates(
     own = {"direct": areas.direct, "direct_se": areas.direct_se}
     if areas.design_se is not None:
         own |= {"direct_se": areas.design_se, SMOOTHED: areas.direct_se}
+    if scale == "total" and record.parts_of_ratio:  # those are the ratio's, not its numerator's
+        own = dict.fromkeys(own, np.full(len(areas), np.nan))
     summary |= {name: by_row(values, record) for name, values in own.items()}
     summary = {name: values * by_row(factor, record) for name, values in summary.items()}
     table = _table(

@@ -18,6 +18,7 @@ from sae_pymc.results.checks.area_effects import region_warning
 from sae_pymc.results.checks.convergence import parameter_summary
 from sae_pymc.results.estimates import CV_LIMITS
 from sae_pymc.results.presenting import Presenting
+from sae_pymc.results.ratio import ratio
 from sae_pymc.results.record import Record
 from sae_pymc.results.validation import Validation, validation_table
 
@@ -214,6 +215,29 @@ class Fit(Presenting):
             if message not in self._record.unbenchmarked.warnings:
                 warn(message)
         return from_record(record)
+
+    def ratio(self, numerator: Any, denominator: Any) -> "Fit":
+        """A fit of the ratio of some categories or outcomes, from their joint draws.
+
+        Its tables, figures, report and release are of the ratio. A region's is the ratio of its
+        totals, and ``scale="total"`` gives the numerator's. Benchmark first, if at all.
+
+        Parameters
+        ----------
+        numerator, denominator : label or list of labels
+            Categories of a multinomial model, or values of the column ``outcome``. A list is added
+            up, so the unemployment rate is ``ratio("unemployed", ["employed", "unemployed"])``.
+
+        Examples
+        --------
+        >>> travel = pd.DataFrame({"town": list("ABCD"), "car": [20, 9, 31, 4], "bus": [6, 7, 2, 0],
+        ...                        "foot": [3, 8, 5, 1]})
+        >>> model = sae.dirichlet_multinomial(travel, area="town", counts=["car", "bus", "foot"])
+        >>> by_bus = sae.fit(model, seed=1).ratio("bus", ["car", "bus"])
+        >>> by_bus.estimates()["direct"].round(2).tolist()
+        [0.23, 0.44, 0.06, 0.0]
+        """
+        return from_record(ratio(self._record, numerator, denominator))
 
     def aggregate(
         self,

@@ -72,8 +72,10 @@ def package(model: pm.Model, draws: Draws, chains: int, method: str, seed: int |
     curves, summarised = {}, list(description.parameters)
     if (terms := specification.random_terms) is not None:
         found[:0] = terms.warnings
-        summarised += terms.summarised
-        curves = {name: curve for term in terms.each for name, curve in term.curves.items()}
+        for prefix in specification.prefixes:
+            summarised += [prefix + name for name in terms.summarised]
+            for name, curve in (item for term in terms.each for item in term.curves.items()):
+                curves[prefix + name] = curve | {"variable": prefix + curve["variable"]}
     parameters = [name for name in summarised if name in draws.variables]
     columns, likelihood = dict(draws.columns), None
     variables, dims = dict(draws.variables), dict(model.named_vars_to_dims)

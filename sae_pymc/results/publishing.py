@@ -273,7 +273,7 @@ class Publishing:
         weights : str or mapping, optional
             As in `aggregate`. They also count as populations, if the model has no sizes.
         category : label or list of labels, optional
-            The categories or indicators to publish; all by default.
+            The categories, indicators or outcomes to publish; all by default.
         source : str, optional
             Where the data come from, and whom to ask.
 

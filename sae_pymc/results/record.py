@@ -16,6 +16,8 @@ from sae_pymc.numerics.likelihood import Likelihood
 UNBENCHMARKED = "unbenchmarked_"
 """Before the name of a variable that `Fit.benchmarked` moved, it names the model's own draws."""
 
+NUMERATOR, DENOMINATOR = "numerator", "denominator"
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -132,6 +134,11 @@ class Record:
         posterior = self.posterior.drop_vars(kept).assign(own)
         undone: dict[str, Any] = {"before_benchmarking": {}, "benchmarked_regions": {}}
         return replace(self, posterior=posterior, **self.before_benchmarking, **undone)
+
+    @property
+    def parts_of_ratio(self) -> tuple[str, ...]:
+        """In the result of `Fit.ratio`, the variables whose sums give a region's own ratio."""
+        return (NUMERATOR, DENOMINATOR) if self.description.total_of == NUMERATOR else ()
 
     @property
     def samples(self) -> dict[str, Array]:

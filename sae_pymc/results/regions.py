@@ -1,6 +1,6 @@
 """Regions from the joint draws, as a `Record` whose areas they are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from sae_pymc.inputs.regions import regions_of
 from sae_pymc.numerics.regions import Regions
 from sae_pymc.results.estimates import CV_LIMITS, by_row, check_summary, estimates, on_scale
 from sae_pymc.results.notes import fixed_by_benchmark, fixed_note, not_counted, noted
+from sae_pymc.results.ratio import divided
 from sae_pymc.results.record import Record
 from sae_pymc.results.selection import groups_of, only_averages, only_grouped
 
@@ -56,18 +57,43 @@ def as_regions(record: Record, by: Any, weights: Any = None, scale: str = "mean"
     region, labels, share = regions_of(areas, by, weights)
     regions = Regions(region, factor if scale == "total" else share)
     combine, shape = partial(region_sums, regions), (len(labels), *areas.direct.shape[1:])
-    combined = np.concatenate(map_blocks(lambda at: combine(draws[at]), *draws.shape))
+
+    def summed(values: Array) -> Array:
+        return np.concatenate(map_blocks(lambda at: combine(values[at]), *values.shape))
+
+    if scale == "mean" and record.parts_of_ratio:
+        return _ratios_of_regions(record, regions, labels, summed)
+    combined = summed(draws)
     is_infinite = combine(np.isinf(known["sd"])) > 0
     # A benchmark may fix a region whose areas have no variance.
     is_infinite[is_infinite] = [np.ptp(x) > 1e-10 * abs(x[0]) for x in combined[:, is_infinite].T]
     moments = {"estimate": combine(known["estimate"]), "sd": np.where(is_infinite, np.inf, np.nan)}
+    columns = {name: values.reshape(shape) for name, values in moments.items()}
+    return _of_regions(record, _table_of_regions(record, regions, labels), combined, columns)
+
+
+def _ratios_of_regions(
+    record: Record, regions: Regions, labels: pd.Index, summed: Callable[[Array], Array]
+) -> Record:
+    """Each area counts by its denominator, which is uncertain too."""
+    top, bottom = (record.samples[name] for name in record.parts_of_ratio)
+    typical = regions.weights * bottom.mean(0)
+    by_denominator = Regions(regions.region, typical / regions.by_area(regions.total(typical)))
+    means, columns, _ = divided(summed(top), summed(bottom), labels)
+    return _of_regions(record, _table_of_regions(record, by_denominator, labels), means, columns)
+
+
+def _of_regions(
+    record: Record, table: AreaTable, draws: Array, columns: dict[str, Array]
+) -> Record:
     own = record.posterior["area_mean"]
+    draws = draws.reshape(*own.shape[:2], *table.direct.shape)
     return replace(
         record,
         description=replace(record.description, total_of="area_mean"),
-        areas=_table_of_regions(record, regions, labels),
-        posterior=xr.Dataset({"area_mean": (own.dims, combined.reshape(*own.shape[:2], *shape))}),
-        columns={name: values.reshape(shape) for name, values in moments.items()},
+        areas=table,
+        posterior=xr.Dataset({"area_mean": (own.dims, draws)}),
+        columns=columns,
         likelihood=None,
         area_residuals=(),
         benchmarked_regions={},
@@ -100,7 +126,8 @@ def _covariances(record: Record, regions: Regions, errors: Array) -> Array:
     likelihood = record.likelihood
     if likelihood is None or (correlation := likelihood.error_correlation()) is None:
         # The figures are lost with the likelihood. They matter where a region has several times.
-        time = groups_of(record.areas, list(record.description.correlated_errors))[0]
+        along = [x for x in record.description.correlated_errors if x in record.areas.labels.names]
+        time = groups_of(record.areas, along)[0]
         return np.where(pd.Series(time).groupby(regions.region).nunique() > 1, np.nan, 0)
     pairs = sparse.triu(correlation, k=1).tocoo()
     first, second = likelihood.area[pairs.row], likelihood.area[pairs.col]

@@ -201,7 +201,9 @@ def only_where(record: Record, where: Where) -> Record:
 
 def only_areas(record: Record, kept: IntArray) -> Record:
     """What tables and figures need, for some of the areas."""
-    draws = record.posterior[list({"area_mean", record.description.total_of})]
+    draws = record.posterior[
+        list({"area_mean", record.description.total_of, *record.parts_of_ratio})
+    ]
     return replace(
         record,
         areas=record.areas.only(kept),
@@ -300,6 +302,7 @@ def _with_categories(record: Record, at: Any) -> Record:
         direct=areas.direct[:, at],
         direct_se=areas.direct_se[:, at],
         adjusted_direct=None if areas.adjusted_direct is None else areas.adjusted_direct[:, at],
+        design_se=None if areas.design_se is None else areas.design_se[:, at],
         categories=areas.categories[at] if keeps_axis else None,  # type: ignore[index]
         category_bounds=bounds[at] if keeps_axis and bounds is not None else None,
     )
@@ -314,7 +317,7 @@ def _with_categories(record: Record, at: Any) -> Record:
     )
 
 
-def horseshoe_variable(record: Record) -> str | None:
-    """The name of a horseshoe's coefficients, if the model has one."""
+def horseshoe_variables(record: Record) -> list[str]:
+    """The name of any horseshoe's coefficients. A multinomial model has them in each step."""
     names = record.description.parameters
-    return next((x for x in names if str(record.posterior[x].dims[-1]).endswith(COVARIATES)), None)
+    return [x for x in names if str(record.posterior[x].dims[-1]).endswith(COVARIATES)]

@@ -104,7 +104,7 @@ def read_answers(
         notes.append(f"{outside.sum():,} row(s) outside '{where}' stay in the design only.")
         used = used & ~outside
     categories = None
-    if may_be_categories and _are_categories(frames.column(frame, y)[used]):
+    if may_be_categories and are_categories(frames.column(frame, y)[used]):
         codes, categories = read_categories(frame, y, used)
         values = np.where(codes < 0, np.nan, codes)
     else:
@@ -169,7 +169,7 @@ def _measurements(frame: pd.DataFrame, name: str, used: Mask, notes: list[str]) 
     return frames.numbers(judged, name, origin_of(frame, name), allow_missing=True)
 
 
-def _are_categories(series: pd.Series) -> bool:
+def are_categories(series: pd.Series) -> bool:
     """Whether it holds words alone. A word among numbers is a fault."""
     if series.dtype.kind in "biufmMc":
         return False
@@ -179,7 +179,7 @@ def _are_categories(series: pd.Series) -> bool:
 
 def _refuse_categories(series: pd.Series, name: str, used: Mask) -> None:
     levels = series.dropna().unique().tolist()
-    if len(levels) > _MOST_CATEGORIES or not _are_categories(series):
+    if len(levels) > _MOST_CATEGORIES or not are_categories(series):
         return
     values = f"data[{name!r}]"
     recipe, remark = f"{values} == {max(levels, key=str)!r}", ""

@@ -59,10 +59,15 @@ class SampleArrays:
         counts = self._counts
         return float(counts.family.crude_predictor(counts.count.sum(), counts.exposure.sum()))
 
+    @property
+    def typical_sample(self) -> CountSample:
+        """The one whose covariates scale the default prior."""
+        return self.data
+
     @cached_property
     def weak_prior(self) -> NormalPrior:
         """Covariates vary over the sampled domains, or over the units if there is a population."""
-        data, observations = self.data, self.data.observations
+        data, observations = self.typical_sample, self.typical_sample.observations
         units = np.bincount(observations.cell, observations.exposure)
         weights = units if data.has_population else np.ones(len(units))
         return NormalPrior.weak(data.sample.design, weights, self.crude_predictor)

@@ -103,22 +103,28 @@ def cell_means(family: ModelFamily, targets: CellMeans, predictor: Tensor) -> Te
     return family.averaged_mean(predictor, variance)
 
 
-def add_population(targets: CellMeans, means: Tensor) -> tuple[Tensor, Tensor]:
+def add_population(targets: CellMeans, means: Tensor, left: Tensor = None) -> tuple[Tensor, Tensor]:
     """Each area's expected share or rate, and that of its actual units.
 
     NUTS cannot draw counts, so here the units' chance variation is normal, with the right
-    variance. A `Fit` replaces it by a simulation of the units.
+    variance. A `Fit` replaces it by a simulation of the units. In a chain of categories, the share
+    is among those of each cell's units that are ``left``.
     """
     size, family, rest = targets.area_size, targets.family, targets.unsampled_size
 
     def total(of_cells: Tensor) -> Tensor:
-        return conditioning.segment_sum(of_cells, targets.area, len(size))
+        return conditioning.segment_sum(of_cells, targets.area, len(targets.area_size))
 
+    share = targets.share
+    if left is not None:
+        rest = rest * left
+        size = total(rest)
+        share = rest / size[pt.as_tensor(targets.area)]
     # The root of zero has no gradient.
     sd = pt.sqrt(total(family.variance(means) * rest) + targets.known) * ~targets.known
     error = pm.Normal("population_error", dims="area")
     actual = (targets.sampled_count + total(means * rest) + sd * error) / size
-    return total(means * targets.share), pt.clip(actual, *family.bounds)
+    return total(means * share), pt.clip(actual, *family.bounds)
 
 
 def with_benchmark(

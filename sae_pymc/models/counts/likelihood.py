@@ -117,15 +117,15 @@ class CountLikelihood(Likelihood):
     def prepared(self, posterior: Samples) -> Samples:
         return self._as_normal.one_out.prepared(first_stage(posterior))
 
-    def _given_the_others(self, posterior: Samples, rows: slice) -> tuple[Array, Array]:
+    def given_the_others(self, posterior: Samples, rows: slice) -> tuple[Array, Array]:
         return self._as_normal.given_the_others(first_stage(posterior), rows)
 
     def log_density(self, posterior: Samples, rows: slice) -> Array:
-        counts, moments = self._as_normal.counts[rows], self._given_the_others(posterior, rows)
+        counts, moments = self._as_normal.counts[rows], self.given_the_others(posterior, rows)
         return count_integrals.log_integral(counts, *moments) + self._corrected_constant[rows]
 
     def standardized(self, posterior: Samples, rows: slice) -> Array:
-        mean, variance = self._given_the_others(posterior, rows)
+        mean, variance = self.given_the_others(posterior, rows)
         count, exposure = self.observed[rows], self.exposure[rows]
         low, high = (np.where(np.isnan(count), end, count) for end in self.withheld or (0, 0))
         return count_integrals.normal_scores(
@@ -134,13 +134,13 @@ class CountLikelihood(Likelihood):
 
     def left_out_mean(self, posterior: Samples, rows: slice) -> Array:
         """Each row's expected share or rate, given all the others."""
-        return self._family.averaged_mean(*self._given_the_others(posterior, rows))
+        return self._family.averaged_mean(*self.given_the_others(posterior, rows))
 
     def has_counts(self) -> bool:
         return True
 
     def replicate_left_out(self, posterior: Samples, rng: np.random.Generator) -> Array:
-        mean, variance = self._given_the_others(posterior, slice(None))
+        mean, variance = self.given_the_others(posterior, slice(None))
         predictor = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
         return self._family.draw(self._family.mean(predictor), self.exposure, rng)
 
@@ -159,7 +159,7 @@ class CountLikelihood(Likelihood):
         posterior, counts, in_group = self.prepared(posterior), self._as_normal, membership(group)
 
         def ratios(at: slice) -> Array:
-            moments = self._given_the_others(some_draws(posterior, at), slice(None))
+            moments = self.given_the_others(some_draws(posterior, at), slice(None))
             return counts.log_ratio(slice(None), *moments) @ in_group
 
         of_rows = np.concatenate(map_blocks(ratios, len(posterior["coefficients"]), len(group)))

@@ -110,6 +110,13 @@ class SampledCounts:
     withheld: Withheld = None
     cluster: IntArray | None = None
 
+    def only(self, rows: IntArray) -> tuple["SampledCounts", IntArray]:
+        """Some of the rows with their cells numbered afresh, and those cells."""
+        cells, cell = np.unique(self.cell[rows], return_inverse=True)
+        weight, cluster = (None if x is None else x[rows] for x in (self.weight, self.cluster))
+        own = self.count[rows], self.exposure[rows], self.area[rows]
+        return SampledCounts(*own, cell, weight, self.withheld, cluster), cells
+
     def are_whole(self, family: ModelFamily) -> bool:
         """Whether the counts have the family's distribution, and not just its likelihood."""
         return not (

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from sae_pymc._types import Array, Mask, Samples, Table
@@ -31,6 +32,7 @@ from sae_pymc.models.counts.posterior import area_means
 from sae_pymc.models.counts.survey_check import survey_estimates
 from sae_pymc.numerics.area_residuals import ActualUnits, AreaResiduals, few_draws, relative_gain
 from sae_pymc.numerics.benchmark import Constraint
+from sae_pymc.numerics.latent.counts import Withheld
 from sae_pymc.numerics.run import Route
 
 
@@ -56,21 +58,10 @@ def count_model(
     if withheld is not None:
         _refuse_beside_withheld(weights, benchmark)
     _check_finite(finite, population, size, withheld)
-    if population is not None:
-        checked = unit_data(
-            family, formula, frame, area, exposure, population, size, weights, neighbours, withheld,
-            clusters,
-        )  # fmt: skip
-    elif weights is None and clusters is None:
-        checked = domain_data(
-            family, formula, frame, area, exposure, size, neighbours, withheld, finite
-        )
-    else:
-        given = "clusters" if weights is None else "weights"
-        raise InputError(
-            f"{given}= are those of sampled units, and need population=. For a row per area, take "
-            f"the effective_successes and effective_n of sae.direct, which allow for the {given}."
-        )
+    checked = count_data(
+        family, formula, frame, area, exposure, population, size, weights, neighbours, withheld,
+        clusters, finite,
+    )  # fmt: skip
     prior = priors.check_prior(prior, ["coefficients", *checked.terms.default_priors])
     if checked.observations.weight is not None:
         weighting.coefficient_prior(prior, len(checked.columns))
@@ -83,6 +74,37 @@ def count_model(
         exposure=exposure,
         data=checked,
     ).model()
+
+
+def count_data(
+    family: ModelFamily,
+    formula: str,
+    frame: pd.DataFrame,
+    area: Columns,
+    exposure: str | None,
+    population: Table,
+    size: str | None,
+    weights: str | None,
+    neighbours: Any,
+    withheld: Withheld,
+    clusters: Columns | None,
+    finite: bool,
+) -> CountData:
+    """A sample against its population, or else a table with a row per domain."""
+    if population is not None:
+        return unit_data(
+            family, formula, frame, area, exposure, population, size, weights, neighbours, withheld,
+            clusters,
+        )  # fmt: skip
+    if weights is None and clusters is None:
+        return domain_data(
+            family, formula, frame, area, exposure, size, neighbours, withheld, finite
+        )
+    given = "clusters" if weights is None else "weights"
+    raise InputError(
+        f"{given}= are those of sampled units, and need population=. For a row per area, take "
+        f"the effective_successes and effective_n of sae.direct, which allow for the {given}."
+    )
 
 
 def _check_finite(finite: Any, population: Table, size: str | None, withheld: Any) -> None:

@@ -12,21 +12,27 @@ from sae_pymc.numerics.weighting.second_stage import first_stage
 
 
 def survey_estimates(data: CountData, posterior: Samples) -> tuple[Array, Array]:
-    """Each area's direct estimate and its standard error; NaN where there is none to trust.
+    """Each area's direct estimate and its standard error; NaN where there is none to trust."""
+    some, direct = few_draws(posterior), data.areas.direct
+    if data.observations.withheld is not None:
+        direct = _with_expected_counts(data, some)
+    if data.has_population:
+        direct = direct + imbalance(data, *(x.mean(0) for x in in_cells(data, some)))
+    return trusted(data, direct, data.areas.direct_se, some["area_mean"].mean(0))
 
-    A count's own standard error is 0 where it has no case, so the model's is the least allowed.
+
+def trusted(data: CountData, direct: Array, se: Array, estimates: Array) -> tuple[Array, Array]:
+    """A count's own standard error is 0 where it has no case, so the model's is the least allowed.
+
+    The arrays end in the areas.
     """
     rows, areas = data.observations, data.areas
-    some = few_draws(posterior)
     exposure = np.where(areas.n > 0, rows.effective_exposure(len(areas)), np.nan)
-    variance = data.targets.family.variance(np.clip(some["area_mean"].mean(0), *areas.bounds))
-    se, direct = np.fmax(np.sqrt(variance / exposure), areas.direct_se), areas.direct
-    if rows.withheld is not None:
-        direct = _with_expected_counts(data, some)
+    variance = data.targets.family.variance(np.clip(estimates, *areas.bounds))
     if rows.weight is not None:
         few = np.bincount(rows.area, minlength=len(areas)) < FEWEST_WEIGHTED_ROWS
         direct = np.where(few, np.nan, direct)
-    return (direct + _imbalance(data, some) if data.has_population else direct), se
+    return direct, np.fmax(np.sqrt(variance / exposure), se)
 
 
 def _with_expected_counts(data: CountData, posterior: Samples) -> Array:
@@ -41,16 +47,19 @@ def _with_expected_counts(data: CountData, posterior: Samples) -> Array:
     return filled.direct(family, len(data.areas), single_units=False)[0]
 
 
-def _imbalance(data: CountData, posterior: Samples) -> Array:
-    """How much more the model expects of an area's population than of the cells in its sample."""
-    rows, targets, areas = data.observations, data.targets, len(data.areas)
-    drawn = dict(first_stage(posterior))
+def in_cells(data: CountData, posterior: Samples) -> tuple[Array, Array]:
+    """Draws of the probability or rate in the sample's cells, and in the population's."""
+    targets, drawn = data.targets, dict(first_stage(posterior))
     for effect in targets.predictor.effects:
         if effect.variance in targets.averaged:  # left out on both sides
             drawn[effect.variable] = np.zeros_like(drawn[effect.variable])
-    inside, outside = (
-        targets.family.mean(each.at(drawn)).mean(0) for each in (data.sample, targets.predictor)
-    )
+    mean = targets.family.mean
+    return mean(data.sample.at(drawn)), mean(targets.predictor.at(drawn))
+
+
+def imbalance(data: CountData, inside: Array, outside: Array) -> Array:
+    """How much more is expected of an area's population than of the cells in its sample."""
+    rows, targets = data.observations, data.targets
     share = rows.weighted_exposure / np.bincount(rows.area, rows.weighted_exposure)[rows.area]
-    of_sample = np.bincount(rows.area, share * inside[rows.cell], areas)
+    of_sample = np.bincount(rows.area, share * inside[rows.cell], len(data.areas))
     return np.bincount(targets.area, targets.share * outside) - of_sample

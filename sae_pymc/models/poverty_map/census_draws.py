@@ -10,17 +10,18 @@ import numpy as np
 from sae_pymc._types import Array, IntArray, Samples
 from sae_pymc.models.poverty_map.households import household_variance, subarea_ratio
 from sae_pymc.numerics.latent.predictor import Effect, Predictor
+from sae_pymc.numerics.likelihood import prefix_of, submodel
 
 # The uses of a draw's ``census_seed``, each of which has its own streams.
 HOUSEHOLDS, SUMMARY, BENCHMARK, TIES = range(4)
 
-TIE = "tie::"
+TIE = prefix_of("tie")
 """What PyMC puts before the variables of the submodel "tie", which says who is at a heap."""
 
 
 def of_ties(named: Mapping[str, Any]) -> dict[str, Any]:
     """The draws or the priors of that submodel, under their plain names."""
-    return {name.removeprefix(TIE): x for name, x in named.items() if name.startswith(TIE)}
+    return submodel(named, "tie")
 
 
 def stream(census_seed: float, use: int, place: int) -> np.random.Generator:

@@ -12,7 +12,7 @@ from sae_pymc.models.poverty_map.census_draws import TIE, of_ties
 from sae_pymc.models.poverty_map.households import household_variance, subarea_ratio
 from sae_pymc.models.poverty_map.likelihood import PovertyLikelihood
 from sae_pymc.numerics.latent.predictor import Predictor
-from sae_pymc.numerics.likelihood import Likelihood
+from sae_pymc.numerics.likelihood import Likelihood, rows_among
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +31,6 @@ class TwoPartLikelihood(Likelihood):
     def _untied(self) -> IntArray:
         return np.flatnonzero(self.observed != self.value)
 
-    def _among_amounts(self, rows: slice) -> tuple[slice, IntArray]:
-        """The untied among some rows: as rows of ``amounts``, and counted from the first."""
-        start, stop, _ = rows.indices(len(self.observed))
-        own = slice(*np.searchsorted(self._untied, [start, stop]).tolist())
-        return own, self._untied[own] - start
-
     def survey_weights(self) -> Array | None:
         return self.ties.weight
 
@@ -49,7 +43,7 @@ class TwoPartLikelihood(Likelihood):
 
     def log_density(self, posterior: Samples, rows: slice) -> Array:
         density = self.ties.log_density(of_ties(posterior), rows)
-        own, at = self._among_amounts(rows)
+        own, at = rows_among(rows, self._untied, len(self.area))
         if len(at):
             density[:, at] += self.amounts.log_density(posterior, own)
         return density
@@ -59,7 +53,7 @@ class TwoPartLikelihood(Likelihood):
         chance = self.ties.left_out_mean(of_ties(posterior), rows)
         beneath = np.mean(self.amounts.observed < self.value)
         below, above = (chance / 2 + (1 - chance) * share for share in (beneath, 1 - beneath))
-        own, at = self._among_amounts(rows)
+        own, at = rows_among(rows, self._untied, len(self.area))
         if len(at):
             score, chance = self.amounts.standardized(posterior, own), chance[:, at]
             is_higher = self.amounts.observed[own] > self.value

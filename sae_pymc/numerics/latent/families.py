@@ -5,6 +5,7 @@ be fractional. Arguments broadcast against each other.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -112,14 +113,7 @@ class Binomial(Family):
         return np.minimum(total, 1)
 
     def draw(self, mean: Array, exposure: Array, rng: np.random.Generator) -> Array:
-        # Fractional trials are rounded, and the count is scaled back to them.
-        whole = np.maximum(np.rint(exposure), 1).astype(np.int64)
-        several = np.flatnonzero(whole > 1)
-        if 2 * len(several) > len(whole):
-            return rng.binomial(whole, mean) * (exposure / whole)
-        drawn = (rng.random(mean.shape) < mean).astype(float)  # several times faster
-        drawn[:, several] = rng.binomial(whole[several], mean[:, several])
-        return drawn * (exposure / whole)
+        return next(counts_along_chain([mean], exposure, rng))
 
     def at_most(self, count: Array, exposure: Array, predictor: Array) -> Array:
         return special.betainc(exposure - count, count + 1, self.mean(-predictor))
@@ -176,6 +170,32 @@ class Poisson(Family):
 
 
 FAMILIES: dict[str, Family] = {family.name: family for family in (Binomial(), Poisson())}
+
+
+def chained(chances: Sequence[Array]) -> Array:
+    """The categories' shares, on a last axis, from the chance of each among those left."""
+    left = np.cumprod([np.ones_like(chances[0]), *(1 - chance for chance in chances)], axis=0)
+    return np.moveaxis(left * [*chances, np.ones_like(chances[0])], 0, -1)
+
+
+def counts_along_chain(
+    chances: Sequence[Array], trials: Array, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Binomial counts, each among the trials that the earlier ones have left; and then the rest.
+
+    Each chance is (draws, rows). Fractional trials are rounded, and the counts scaled back to them.
+    """
+    left = whole = np.maximum(np.rint(trials), 1).astype(np.int64)
+    several = np.flatnonzero(whole > 1)
+    for chance in chances:
+        if 2 * len(several) > len(whole):
+            drawn = rng.binomial(left, chance)
+        else:
+            drawn = (rng.random(chance.shape) < chance) * left  # several times faster
+            drawn[:, several] = rng.binomial(left[..., several], chance[:, several])
+        yield drawn * (trials / whole)
+        left = left - drawn
+    yield left * (trials / whole)
 
 
 def logistic_normal_nodes(sd: float) -> tuple[Array, Array]:

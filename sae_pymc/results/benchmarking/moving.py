@@ -50,6 +50,10 @@ class _Quantity:
 
 def benchmarked(record: Record, benchmark: Any) -> Record:
     """The record with ``benchmark`` met. One that was benchmarked so before starts afresh."""
+    if record.parts_of_ratio:
+        raise InputError(
+            "Benchmark the fit of the categories or outcomes, and then take their ratio."
+        )
     findings = _earlier_benchmarks(record)
     record = record.unbenchmarked
     areas, likelihood, samples = record.areas, record.likelihood, record.samples

@@ -162,7 +162,9 @@ def residuals(record: Record, index: pd.Index) -> pd.Series:
 
 def survey_weights(record: Record) -> Array | None:
     """The weight of each of the `residuals`; None in an unweighted fit."""
-    return None if record.likelihood is None else record.likelihood.survey_weights()
+    if record.likelihood is None or (weights := record.likelihood.survey_weights()) is None:
+        return None
+    return weights.repeat(record.likelihood.observed[0].size)
 
 
 def _thinned(record: Record, draws: int) -> Record:

@@ -1,6 +1,7 @@
 """All the checks of a fit: the common ones, for each indicator, then the spatial and its own."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from sae_pymc.results.checks.diagnostics import (
 from sae_pymc.results.estimates import estimates
 from sae_pymc.results.record import Record
 from sae_pymc.results.rows import table_index
-from sae_pymc.results.selection import only_category, shown_part
+from sae_pymc.results.selection import each_outcome, only_category, shown_part
 
 
 def all_checks(record: Record) -> Diagnostics:
@@ -27,11 +28,7 @@ def all_checks(record: Record) -> Diagnostics:
     record = replace(record.modelled, warnings=record.warnings)
     # The checks judge by the errors that the model took.
     record = replace(record, areas=replace(record.areas, design_se=None))
-    found = (
-        _by_indicator(record)
-        if record.areas.has_indicators
-        else diagnose(record, estimates(record))
-    )
+    found = _by_indicator(record) if record.areas.has_indicators else _by_outcome(record)
     checks = found.checks.copy()
     if record.areas.neighbours:
         checks.loc["spatial pattern"] = [*_spatial_pattern(record, found), spatial.READING]
@@ -47,7 +44,7 @@ def area_residuals(record: Record) -> pd.Series:
 
 
 def _by_indicator(record: Record) -> Diagnostics:
-    """Each check states its finding for each average, and takes the status of the worst.
+    """The checks of each average.
 
     The direct estimate of any other indicator, such as a Gini coefficient from ten households, is
     too biased to check against.
@@ -59,11 +56,28 @@ def _by_indicator(record: Record) -> Diagnostics:
     found = diagnose(first, estimates(first))
     others = [replace(part, no_comparison="Done already.") for part in others]
     frames = [found.checks, *(diagnose(part, estimates(part)).checks for part in others)]
+    return _joined(record, found, frames, averages)
+
+
+def _by_outcome(record: Record) -> Diagnostics:
+    """Outcomes may differ in their units, so direct estimates are checked one outcome at a time."""
+    found, parts = diagnose(record, estimates(record)), each_outcome(record)
+    if len(parts) == 1 or (record.likelihood is not None and record.likelihood.per_unit):
+        return found
+    each = [replace(part, independent=True, no_comparison="Done already.") for _, _, part in parts]
+    frames = [diagnose(part, estimates(part)).checks for part in each]
+    return _joined(record, found, frames, [name for name, _, _ in parts])
+
+
+def _joined(
+    record: Record, found: Diagnostics, frames: list[pd.DataFrame], names: list[Any]
+) -> Diagnostics:
+    """Each check states its finding for each of some parts, and takes the status of the worst."""
     checks, whole = found.checks.copy(), checks_of_the_whole(record)
     for name, result in whole.items():
         checks.loc[name, list(result._fields)] = list(result)
     for check in checks.index.difference([*whole, "residuals"]):
-        rows = pd.DataFrame([frame.loc[check] for frame in frames], index=averages)
+        rows = pd.DataFrame([frame.loc[check] for frame in frames], index=names)
         worst = rows["status"].map({"look": 0, "ok": 1, "not run": 2}).idxmin()
         checks.loc[check] = rows.loc[worst]
         checks.loc[check, "finding"] = " ".join(
@@ -73,15 +87,16 @@ def _by_indicator(record: Record) -> Diagnostics:
 
 
 def _spatial_pattern(record: Record, found: Diagnostics) -> Check:
-    if record.likelihood is None or len(found.residuals) != len(record.likelihood.area):
+    if record.likelihood is None or len(found.residuals) != record.likelihood.observed.size:
         return not_run("It needs one leave-one-out residual for each observation.")
-    values = found.residuals.to_numpy()
+    values = found.residuals.to_numpy().reshape(len(record.likelihood.area), -1)
     try:
-        moran = spatial.residual_moran(record.areas, record.likelihood.area, values)
+        each = [spatial.residual_moran(record.areas, record.likelihood.area, x) for x in values.T]
     except InputError as reason:
         return not_run(str(reason))
+    moran = min(each, key=lambda x: x.p_value)  # of the categories, if there are any
     finding = (
         f"Moran's I of the leave-one-out residuals is {moran.value:.2f}, where no pattern gives "
         f"about {moran.expected:z.2f}"
     )
-    return judged(moran.value, moran.p_value, finding)
+    return judged(moran.value, min(1.0, len(each) * moran.p_value), finding)

@@ -9,7 +9,7 @@ from sae_pymc.numerics.area_residuals import ActualUnits
 from sae_pymc.results.checks.agreement import Z_95
 from sae_pymc.results.checks.survey import some_draws
 from sae_pymc.results.record import Record
-from sae_pymc.results.selection import horseshoe_variable
+from sae_pymc.results.selection import horseshoe_variables
 
 FEWEST_AREAS = 15
 _MOST_WITHOUT_CASES, _LEAST_COVERAGE = 0.02, 0.85
@@ -67,7 +67,7 @@ def unsettled_level(record: Record) -> list[str]:
     step, n = max(1, len(draws["area_mean"]) // 400), np.nan_to_num(areas.n)
     means, slopes = draws["area_mean"][::step], draws["coefficients"][::step]
     names = record.posterior["coefficients"]["term"].to_numpy()
-    if shrunk := horseshoe_variable(record):
+    for shrunk in horseshoe_variables(record):
         own = record.posterior[shrunk]
         names, slopes = (
             np.append(names, own[own.dims[-1]]),

@@ -8,18 +8,20 @@ from sae_pymc.results.estimates import check_summary
 from sae_pymc.results.plotting import canvas
 from sae_pymc.results.plotting.canvas import GUIDE, MODEL, literal
 from sae_pymc.results.record import Record
-from sae_pymc.results.selection import horseshoe_variable
+from sae_pymc.results.selection import horseshoe_variables
 
 
 def largest(record: Record, most: int, level: float, ax: Axes | None) -> Axes:
-    if (name := horseshoe_variable(record)) is None:
+    if not (variables := horseshoe_variables(record)):
         raise InputError(
             "This model has no horseshoe. Its coefficients are in fit.summary(). For many "
             "covariates, write 'y ~ horseshoe(a + b + c)'."
         )
     check_summary(level)
-    variable, draws = record.posterior[name], record.samples[name]
-    names, mean = variable[variable.dims[-1]].to_numpy(), draws.mean(0)
+    draws, own = np.hstack([record.samples[x] for x in variables]), record.posterior[variables[0]]
+    steps = ["".join(variable.rpartition("::")[:2]) for variable in variables]
+    names = np.array([f"{step}{name}" for step in steps for name in own[own.dims[-1]].to_numpy()])
+    mean = draws.mean(0)
     shown = np.argsort(-np.abs(mean))[: whole_number("most", most, 1)]
     ends = np.quantile(draws[:, shown], [0.5 - level / 2, 0.5 + level / 2, 0.25, 0.75], axis=0)
 

@@ -18,8 +18,11 @@ def curve(record: Record, covariate: str | None, level: float, ax: Axes | None) 
     check_summary(level)
     own, samples = record.curves[covariate], record.samples
     draws = samples[own["variable"]] @ own["columns"].T
-    if covariate in (names := record.posterior["term"].to_numpy().tolist()):
-        draws += samples["coefficients"][:, [names.index(covariate)]] * own["line"]
+    prefix = "".join(own["variable"].rpartition("::")[:2])  # of a step in a multinomial model
+    if (plain := covariate.removeprefix(prefix)) in (
+        names := record.posterior["term"].to_numpy().tolist()
+    ):
+        draws += samples[f"{prefix}coefficients"][:, [names.index(plain)]] * own["line"]
     lower, upper = np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)
 
     ax = canvas.new_axes(ax)

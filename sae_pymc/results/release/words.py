@@ -5,7 +5,7 @@ from collections.abc import Collection
 import pandas as pd
 
 from sae_pymc.results.estimates import CV_LIMITS
-from sae_pymc.results.record import Record
+from sae_pymc.results.record import NUMERATOR, Record
 from sae_pymc.results.release.levels import Geography
 from sae_pymc.results.release.measures import LEVEL, Measure, periods_of
 from sae_pymc.results.release.options import Options
@@ -20,6 +20,15 @@ _CAUSES = {
     "seed": "the random numbers of the computation",
     "software": "the software",
 }
+
+_TOTALS = {
+    "area_mean": "A total is the estimate times the place's population, which is taken as known.",
+    NUMERATOR: "A total is that of the ratio's numerator. Populations are taken as known.",
+}
+_OF_ACTUAL_UNITS = (
+    "An estimate is a place's underlying rate. A total counts its actual population, part of which "
+    "was observed, so the two can differ a little, and so can their ranges."
+)
 
 
 def outcome(record: Record, options: Options) -> str:
@@ -50,12 +59,9 @@ def sections(geography: Geography, options: Options) -> dict[str, list[str]]:
             "The figures of larger places agree with those of their areas before rounding."
         )
     if options.totals:
-        reading.append(
-            "A total is the estimate times the place's population, which is taken as known."
-            if geography.record.description.total_of == "area_mean"
-            else "An estimate is a place's underlying rate. A total counts its actual population, "
-            "part of which was observed, so the two can differ a little, and so can their ranges."
-        )
+        reading.append(_TOTALS.get(geography.record.description.total_of, _OF_ACTUAL_UNITS))
+    if geography.record.parts_of_ratio:
+        reading.append("Each figure is a ratio. That of a larger place is the ratio of its totals.")
     if geography.has_weights and geography.record.areas.size is None and options.weights is None:
         reading.append(
             "In the figures of larger places, each area counts by the number of units observed in "

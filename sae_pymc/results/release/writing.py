@@ -4,6 +4,7 @@ import html
 import json
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -16,6 +17,7 @@ from sae_pymc.results.release.content import Content, content_of
 from sae_pymc.results.release.options import Options
 from sae_pymc.results.release.page import page
 from sae_pymc.results.release.workbook import workbook
+from sae_pymc.results.selection import only_where
 
 _PAGE, _WORKBOOK = "index.html", "tables.xlsx"
 _FOR_THE_ANALYST = re.compile(r".*\.nc|report\.html|(estimates|change|direct)\.(csv|xlsx)")
@@ -24,6 +26,10 @@ _FOR_THE_ANALYST = re.compile(r".*\.nc|report\.html|(estimates|change|direct)\.(
 def release(
     record: Record, folder: str | os.PathLike[str], options: Options, previous: Record | None
 ) -> dict[str, pd.DataFrame]:
+    if options.category is not None and len(record.areas.by_outcome) > 1:
+        chosen = {record.areas.outcome: options.category}
+        record, options = only_where(record, chosen), replace(options, category=None)
+        previous = previous and only_where(previous, chosen)
     content = content_of(record, options, previous)
     tables = content.tables()
     files = {f"{x.key}.csv": _csv(tables[x.key], content) for x in content.listed}

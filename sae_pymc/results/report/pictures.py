@@ -20,7 +20,7 @@ from sae_pymc.results.record import Record
 from sae_pymc.results.report import atlas
 from sae_pymc.results.report.views import INDICATOR, View
 from sae_pymc.results.report.wording import Wording
-from sae_pymc.results.selection import heading, horseshoe_variable, only_category, says_nothing
+from sae_pymc.results.selection import heading, horseshoe_variables, only_category, says_nothing
 
 MOST_PARTS = 30
 """Each year, indicator or category costs a figure or two, and the page must stay light."""
@@ -192,7 +192,7 @@ def residuals(values: pd.Series, scope: str, weights: Array | None) -> Picture:
 def of_the_model(record: Record, level: float) -> list[Picture]:
     """The covariates of a horseshoe, and the routes that `estimate` compared."""
     found, table = [], record.validation
-    if horseshoe_variable(record) is not None:
+    if horseshoe_variables(record):
         caption = "The largest coefficients. Covariates that are alike share an effect."
         draw = partial(covariates.largest, record, _MOST_COVARIATES, level)
         found.append(picture("Covariates that matter", caption, draw, View({})))
