@@ -94,6 +94,8 @@ def covariance(term, frame, observed, variance, other=None, pairs=PAIRS):
         x = frame[list(term.covariates)].to_numpy(float)
         scores = (x - x[np.asarray(observed)].mean(0)) / x[np.asarray(observed)].std(0)
         return variance * other**4 / (variance + other**4) * scores @ scores.T
+    if term.kind == "correlated":  # every outcome has that variance, and every pair ``other``
+        return variance * same(term.by) * np.where(same(term.over), 1, other)
     if term.kind == "s":
         x = frame[term.covariates[0]].to_numpy(float)
         return variance * spline(x, x[np.asarray(observed)], term.knots)

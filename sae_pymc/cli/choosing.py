@@ -58,6 +58,10 @@ def run_estimate(
     regions: Iterable[str] | None,
     executor: str,
 ) -> None:
+    if opened.job.output.ratio is not None:
+        raise InputError(
+            "--ratio is for a fit of several categories or outcomes, and this has one."
+        )
     job, sample, population = opened.job, opened.files["data"], opened.files["population"]
     check_writable([job.output.out.expanduser() / VALIDATION], [sample.path, population.path])
     names = column_list(covariates or (), population)

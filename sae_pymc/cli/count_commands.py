@@ -113,23 +113,25 @@ def multinomial(*, model: Multinomial, spatial: Spatial, job: Job) -> None:
     categories = None
     if not counts:
         values = given["data"][formula.response] = _ordered(given["data"][formula.response], model)
-        categories = values.cat.categories.tolist()
+        categories = values.dropna().unique().tolist()
     given |= {"formula": model.formula, "weights": model.weights, "clusters": model.clusters}
     opened.run("multinomial", categories=categories, counts=counts or None, **given)
 
 
 def _ordered(values: Any, model: Multinomial) -> Any:
     """A column of categories, in the order of ``--categories``."""
+    import pandas as pd
+
     from sae_pymc.cli.direct import answered
     from sae_pymc.cli.values import labels_in
 
-    values = answered(values).astype("category").cat.remove_unused_categories()
+    values = answered(values)
     if model.categories is None:
         return values
-    known = {str(label): label for label in values.cat.categories}
+    known = {str(label): label for label in values.dropna().unique()}
     if sorted(order := labels_in(model.categories)) != sorted(known):
-        raise InputError(f"--categories must list each of {listing(known, 30)} once.")
-    return values.cat.reorder_categories([known[text] for text in order])
+        raise InputError(f"--categories must list each of {listing(sorted(known), 30)} once.")
+    return values.astype(object).astype(pd.CategoricalDtype([known[text] for text in order]))
 
 
 def _tables(

@@ -15,6 +15,7 @@ from sae_pymc.results import estimates, inference_data, printing, regions, stand
 from sae_pymc.results.change import change
 from sae_pymc.results.checks import comparison
 from sae_pymc.results.checks.area_effects import region_warning
+from sae_pymc.results.checks.changes import change_warning
 from sae_pymc.results.checks.convergence import parameter_summary
 from sae_pymc.results.estimates import CV_LIMITS
 from sae_pymc.results.presenting import Presenting
@@ -324,6 +325,11 @@ class Fit(Presenting):
             model assumes of the sampling errors, which is kept in ``attrs["notes"]``. A change
             that the factory's benchmark fixes has no probability.
 
+        Warns
+        -----
+        FitWarning
+            In a panel, if the intervals of these changes can be expected to cover under 85%.
+
         Examples
         --------
         >>> counts, _ = sae.datasets.north_carolina()
@@ -333,7 +339,10 @@ class Fit(Presenting):
         >>> sae.fit(model, seed=1).change("period", "1974-78", "1979-84").shape
         (100, 5)
         """
-        return change(self._record, over, start, end, level, by, weights, scale)
+        table = change(self._record, over, start, end, level, by, weights, scale)
+        if by is None and (doubt := change_warning(self._record, over, start, end)):
+            warn(doubt)
+        return table
 
     def exceedance(
         self, threshold: float | str, *, scale: str = "mean", by: Any = None, weights: Any = None

@@ -175,9 +175,6 @@ def direct(
     elif population is None:
         table = table.sort_values(names, key=sortable, kind="stable")
     table = table.reset_index(drop=True)
-    if isinstance(y, str) and len(tables) > 1 and frame[y].dtype == "category":
-        order = [outcome.name for outcome in estimates.outcomes]
-        table[OUTCOME] = pd.Categorical(table[OUTCOME], order)
     table.attrs = value_labels_of_areas(frame, estimates.table, names)
     if notes := [note for outcome in estimates.outcomes for note in outcome.answers.notes]:
         table.attrs["notes"] = list(dict.fromkeys(notes))

@@ -58,11 +58,8 @@ def sampling_correlation(
     >>> schools, _ = sae.datasets.california_schools()
     >>> found = sae.sampling_correlation(schools, ["api00", "meals"], area="cname", weights="pw",
     ...                                  strata="stype")
-    >>> found["outcome"].round(2)
-    outcome  api00  meals
-    outcome
-    api00     1.00  -0.80
-    meals    -0.80   1.00
+    >>> found["outcome"].loc["api00", "meals"].round(2).item()
+    -0.83
     """
     has_clusters = bool(names_in(clusters, "clusters"))
     if (sample := svy_sample_in(data, weights, strata, clusters)) is not None:

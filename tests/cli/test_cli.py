@@ -60,7 +60,7 @@ def test_help_needs_no_heavy_import():
 
 def test_every_argument_of_every_factory_is_an_option_with_its_default():
     commands = typer.main.get_command(fit_commands).commands
-    assert len(commands) == 10
+    assert len(commands) == 11
     for name, command in commands.items():
         options = {option.name: option for option in command.params}
         factory = getattr(sae, name.replace("-", "_"))
@@ -264,7 +264,7 @@ def test_from_a_survey_file_through_smoothing(run, fitted):
 
 def test_direct_shares(run):
     line = "direct schools.csv --y sch.wide --area cname --weights pw --out shares.xlsx"
-    assert "--equals 'Yes'" in run(line, 2).err
+    assert "for the outcomes 'No', 'Yes'" in run(line).out
     run(f"{line} --equals Yes")
     met = SCHOOLS.assign(met=SCHOOLS["sch.wide"] == "Yes")
     expected = sae.direct(met, "met", area="cname", weights="pw")

@@ -1,11 +1,8 @@
 """Clusters, finite populations and the areas' own values, on the command line."""
 
-import re
-
 import pytest
 
 import sae_pymc as sae
-from sae_pymc.cli.messages import in_dashes
 from tests.cli.small_fits import assert_same
 from tests.models.test_clusters import panel
 from tests.surveys import area_table, in_villages, population
@@ -54,7 +51,7 @@ def test_direct_notices_clusters_and_binomial_takes_finite(run, fitted):
     assert_same(fit, made)
 
 
-def test_the_advice_on_a_panel_is_an_option_that_works(run, fitted):
+def test_the_correlation_of_a_panel_comes_with_its_file_unless_an_option_replaces_it(run, fitted):
     panel(returning=True)[0].to_csv("panel.csv", index=False)
     run(
         "direct panel.csv --y y --area area,year --weights w --strata area --clusters psu "
@@ -62,6 +59,8 @@ def test_the_advice_on_a_panel_is_an_option_that_works(run, fitted):
     )
     line = "fit fay-herriot d.csv --formula 'direct ~ 1' --area area,year --se direct_se"
     line += " --zero-variance smooth"
-    (said,) = (text for text in fitted(line).warnings if "same clusters" in text)
-    option = re.search(r"(--sampling-correlation \S+)\.$", in_dashes(said))[1]
-    assert not any("same clusters" in text for text in fitted(f"{line} {option}").warnings)
+    found = [
+        fitted(f"{line} {option}")._record.likelihood.error_correlation()[0, 1]
+        for option in ("", "--sampling-correlation year=0.3")
+    ]
+    assert found == [pytest.approx(1.1 / 1.2, abs=0.05), 0.3]

@@ -29,6 +29,7 @@ TERMS = {
     "sar(area, by=era)": [0.5],
     "by_size(area)": [],
     "by_size(area:year)": [],
+    "correlated(era, by=area)": [1.7, -0.6],
     "s(x)": [],
     "s(year, k=4)": [],
 }
@@ -48,7 +49,7 @@ def laid_out(text):
 def test_the_precision_gives_the_covariance_of_the_definition(text):
     rows, terms = laid_out(text)
     field = Field(terms.effects(rows))
-    values = np.array([[1.7, *TERMS[text]], [0.4, *[0.2] * len(TERMS[text])]])
+    values = np.array([[1.7, *TERMS[text]], [0.4, *[0.4] * len(TERMS[text])]])
     basis = linalg.null_space(field.constraints.toarray())
     determinants = []
     for point, multipliers in zip(values, field.multipliers(values), strict=True):
@@ -56,7 +57,9 @@ def test_the_precision_gives_the_covariance_of_the_definition(text):
             m * penalty for m, penalty in zip(multipliers, field.penalties, strict=True)
         )
         precision, matrix = basis.T @ precision @ basis, field.matrix @ basis
-        expected = dense_terms.covariance(terms.each[0].call, rows.frame, rows.observed, *point)
+        expected = dense_terms.covariance(
+            terms.each[0].call, rows.frame, rows.observed, *point[-2:]
+        )
         found = matrix @ np.linalg.solve(precision, matrix.T)
         np.testing.assert_allclose(found, expected, atol=1e-9)
         determinants.append(np.linalg.slogdet(precision)[1])
@@ -70,8 +73,9 @@ def test_the_pymc_lines_have_that_density_and_draw_from_it(text):
     term, values = terms.each[0], np.array([1.7, *TERMS[text]])
     with pm.Model(coords={"area": range(len(rows.frame))}) as model:
         model.add_coord(f"{term.name}_level", term.labels)
-        effect = term.build(*map(pt.constant, values))
-    expected = dense_terms.covariance(term.call, rows.frame, rows.observed, *values)
+        own = [*values[:-1], values[-1:]] if "correlated" in text else values
+        effect = term.build(*map(pt.constant, own))
+    expected = dense_terms.covariance(term.call, rows.frame, rows.observed, *values[-2:])
     mode = "FAST_COMPILE"
     draws = pm.draw(effect, 1000, random_seed=1, mode=mode) @ term.matrix(rows).T
     sd = np.sqrt(np.diag(expected))

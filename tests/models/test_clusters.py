@@ -1,6 +1,5 @@
 """``clusters=`` in every model of units, and the warnings when it is missing."""
 
-import ast
 import re
 
 import numpy as np
@@ -164,13 +163,16 @@ def test_returning_clusters_get_their_correlation_through_a_file(tmp_path):
     panel_table(sample, units).to_csv(tmp_path / "direct.csv", index=False)
     options = {"area": ["area", "year"], "se": "smoothed_se"}
     table, formula = sae.read_table(tmp_path / "direct.csv"), "direct ~ x + (1 | area)"
-    first, said = outcome(lambda: sae.fay_herriot(formula, table, **options))
-    advice = ast.literal_eval(re.search(r"sampling_correlation=(\{.*?\})", said)[1])
-    # The households stay, and a twelfth of the variance of a village's mean is new each year.
-    np.testing.assert_allclose(advice["year"], [1.1 / 1.2] * 3, atol=0.05)
-    second, said = outcome(
-        lambda: sae.fay_herriot(formula, table, **options, sampling_correlation=advice)
+    bare = table.drop(columns="sampling_correlation")
+    first = outcome(lambda: sae.fay_herriot(formula, bare, **options))[0]
+    lags = sae.sampling_correlation(
+        sample, "y", area="area", over="year", strata="area", clusters="psu"
     )
+    # The households stay, and a twelfth of the variance of a village's mean is new each year.
+    np.testing.assert_allclose(lags["year"], [1.1 / 1.2] * 3, atol=0.05)
+    said = outcome(lambda: sae.robust_fay_herriot("direct ~ x", table, **options))[1]
+    assert "returns to the same clusters" in said
+    second, said = outcome(lambda: sae.fay_herriot(formula, table, **options))
     assert not said
     assert coverage(first, units) < 0.88 <= coverage(second, units)
 

@@ -24,6 +24,7 @@ TERMS = {
     "by_size(g)": "by_size(area)",
     "s(x)": "s(x)",
     "horseshoe(a + b + ...)": "horseshoe(x + size + district)",
+    "correlated(k, by=g)": "correlated(state, by=district:year)",
     "bym2(g)": "bym2(area)",
     "sar(g)": "sar(area)",
     "bym2(g:h)": "bym2(state:district)",
@@ -36,9 +37,17 @@ TERMS = {
     "rw2(t, by=g)": "rw2(year, by=state)",
     "ar1(t, by=g)": "ar1(year, by=area)",
 }
-TAKE_TERMS = ["fay_herriot", "mixed_model", "binomial", "poisson", "poverty_map"]
+TAKE_TERMS = [
+    "fay_herriot",
+    "robust_fay_herriot",
+    "mixed_model",
+    "binomial",
+    "poisson",
+    "multinomial",
+    "poverty_map",
+]
 NORMAL_AND_COUNTS = ["fay_herriot", "binomial"]
-TAKE_NONE = ["nested_error", "measurement_error", "robust_fay_herriot"]
+TAKE_NONE = ["nested_error", "measurement_error"]
 AREAS = pd.DataFrame(
     {"area": list("abcdefgh"), "state": list("NNNNSSSS"), "district": [1, 2, 3, 4] * 2}
 )
@@ -55,6 +64,7 @@ def tables():
     units = domains.loc[domains.index.repeat(domains["size"])].reset_index(drop=True)
     units["y"] = rng.normal(units["mean"], 0.5)
     units["yes"] = rng.binomial(1, special.expit(units["mean"]))
+    units["kind"] = units["yes"] * (1 + units.index % 2)
     sample = units[units["area"] != "d"].groupby(DOMAIN).head(6)
     domains["n"] = np.where(domains["area"] == "d", 0, 15)
     domains["count"] = rng.poisson(domains["n"] * np.exp(domains["mean"]))
@@ -78,6 +88,8 @@ def model(factory, terms, **more):
         response, options = "count", {"data": domains, "exposure": "n", "size": "size"}
     elif factory == "binomial":
         response = "yes"
+    elif factory == "multinomial":
+        response = "kind"
     elif factory == "poverty_map":
         options |= {"indicators": ["mean"], "transform": None}
     return getattr(sae, factory)(f"{response} ~ {terms}", area=DOMAIN, **options, **more)
@@ -85,7 +97,7 @@ def model(factory, terms, **more):
 
 def covariance_in(fit, name):
     """That of a term among the observations of a fit, for parameters of 0.5."""
-    likelihood = fit._record.likelihood
+    likelihood = getattr(fit._record.likelihood, "steps", [fit._record.likelihood])[0]
     saved = likelihood.further if likelihood.kind.startswith("poverty") else likelihood.effects
     effects = map(Effect.from_dict, saved)
     field = Field([each for each in effects if each.name == name])
@@ -106,7 +118,9 @@ def test_a_term_is_fitted_with_the_covariance_of_its_definition(text, factory):
     table, term = fit.estimates(), origin_of(built).specification.random_terms.each[0]
     assert len(table) == 40
     assert (table["sd"] > 0).all()
-    assert set(term.parameters) - {"horseshoe_local_scale"} <= set(fit.summary().index)
+    assert set(term.parameters) - {"horseshoe_local_scale"} <= {
+        re.sub(r".*::|\[.*", "", x) for x in fit.summary().index
+    }
     assert np.isfinite(fit.log_likelihood()).all()
 
     domains, call = tables()[0], split_terms(f"y ~ {text.replace('state:district', 'area')}")[1][0]

@@ -56,12 +56,15 @@ def test_pymc_recomputes_every_draw_from_the_free_variables(name):
 @each_case()
 def test_pymc_predicts_the_same_new_sample(name):
     model, fit = CASES[name].model(), loaded(name)
-    theirs = predict(model, fit, ["y"], every=4)["y"].to_numpy()
     likelihood = fit._record.likelihood
+    # PyMC holds a later step's trials at what was observed, so only the first is comparable.
+    observed = f"{likelihood.names[0]}::y" if hasattr(likelihood, "steps") else "y"
+    theirs = predict(model, fit, [observed], every=4)[observed].to_numpy()
     if (scale := getattr(getattr(likelihood, "amounts", likelihood), "scale", None)) is not None:
         theirs = scale.backward(theirs)  # the hierarchy observes on the model's scale
     # The spike and slab's hierarchy has the effects integrated out of y.
     ours = fit.idata.posterior_predictive["y" if "label_score" in model else "y_same_area"]
+    ours = ours if observed == "y" else ours[..., 0]
     if (tie := likelihood.point_mass()) is not None:  # y is of the households that have no tie
         untied = likelihood.observed != tie
         tied = predict(model, fit, ["tie::y"], every=4)["tie::y"].to_numpy()[..., untied]

@@ -164,7 +164,7 @@ def test_replicate_weights_are_used_and_reveal_the_clusters(households):
 @pytest.mark.parametrize(
     ("change", "arguments", "message"),
     [
-        ({}, {"y": "sch.wide"}, r"data\['sch.wide'\] == 'Yes'"),
+        ({}, {"y": ["api00", "sch.wide"]}, r"data\['sch.wide'\] == 'Yes'"),
         ({}, {"y": "api0"}, "Did you mean 'api00'"),
         ({}, {"weights": None}, "column of survey weights"),
         ({"api00": np.nan}, {}, "missing values in area 'Los Angeles'.*weight of zero"),

@@ -47,7 +47,7 @@ def test_the_advice_for_words_keeps_missing_answers_missing():
     with pytest.raises(
         sae.InputError, match=r"\(data\['y'\] == 'Yes'\)\.where\(data\['y'\]\.notna"
     ):
-        sae.direct(data, "y", area="area", weights="w")
+        sae.direct(data, ["y", "w"], area="area", weights="w")
     data["y"] = (data["y"] == "Yes").where(data["y"].notna())
     with pytest.warns(sae.FitWarning, match="2 of 4 rows have no value of 'y'"):
         table = sae.direct(data, "y", area="area", weights="w", incomplete="drop")

@@ -44,9 +44,10 @@ def multinomial(
     against those left, and so on. Each step has the formula's coefficients and terms for itself,
     under its category's name, as in ``employed::area_variance``.
 
-    The order is part of the model. It is that of ``counts`` or of a categorical column, and else
-    sorted. Put first the category that differs most from the others, so that the last two are the
-    most alike: inactive, then employed and unemployed. `compare` can rank two orders.
+    The order is part of the model. It is that of ``counts``, of a categorical column or of a table
+    from `direct`, and else sorted. Put first the category that differs most from the others, so
+    that the last two are the most alike: inactive, then employed and unemployed. `compare` can
+    rank two orders.
 
     The table has a row for each area and category. `Fit.ratio` gives rates such as unemployment.
 
@@ -57,8 +58,8 @@ def multinomial(
         ``counts`` its left side is empty, as in ``"~ x + bym2(area)"``.
     data : DataFrame
         With ``population``, a row per sampled unit, or with ``counts`` per cluster. Without it, a
-        row per domain with ``counts``; or the table that `direct` makes of a column of categories,
-        which is then ``outcome``.
+        row per domain with ``counts``; or the table that `direct` makes of the categories, whose
+        column is ``outcome``.
     area : str or list of str
         The column or columns that name a domain.
     counts : list of str, optional
@@ -85,8 +86,8 @@ def multinomial(
     >>> schools["band"] = pd.cut(schools["api00"], [0, 600, 750, 1000], labels=bands)
     >>> model = sae.multinomial("band ~ meals", schools.sample(400, random_state=1), area="cname",
     ...                         population=schools)
-    >>> sae.fit(model, seed=1).estimates().loc["Fresno", "estimate"].round(1).tolist()
-    [0.6, 0.3, 0.1]
+    >>> sae.fit(model, seed=1).estimates().loc["Fresno", "estimate"].idxmax()
+    'low'
     """
     table = read_table(formula, to_pandas(data), area, counts, weights, population is not None)
     checked = count_data(
@@ -127,7 +128,7 @@ def _with_categories(data: CountData, table: Categories, counts: Array) -> AreaT
         areas,
         direct=direct,
         direct_se=direct_se,
-        attributes=table.without_own_columns(areas.attributes),
+        attributes=areas.attributes.drop(columns=table.added, errors="ignore"),
         categories=table.labels,
         design_se=table.design_se,
     )

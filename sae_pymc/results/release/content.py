@@ -1,6 +1,7 @@
 """All that a release says. Its files are made from this, which holds no withheld value."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from sae_pymc.errors import InputError, collected_warnings, listing, warn
 from sae_pymc.files.writing import distinct_names
 from sae_pymc.inputs.regions import weights_of
 from sae_pymc.results.checks.area_effects import region_warning
+from sae_pymc.results.checks.changes import change_warning
 from sae_pymc.results.record import Record
 from sae_pymc.results.release import words
 from sae_pymc.results.release.levels import (
@@ -127,6 +129,8 @@ def _doubts(geography: Geography, measures: list[Measure]) -> list[str]:
     ):
         found.append(f"An indicator that is no average is given for areas only: {listing(alone)}.")
     if geography.time is not None:
+        for start, end in pairwise(periods_of(geography)):
+            found.append(change_warning(record, geography.time, start, end))
         others = [name for name in record.areas.labels.names if name != geography.time]
         place, places = groups_of(record.areas, others)
         if (is_partial := np.bincount(place) < len(periods_of(geography))).any():

@@ -15,13 +15,15 @@ from sae_pymc.studies.calibration.fay_herriot import observed_benchmark
 _AREAS = 12
 
 
-def _effects(kind: str, rng: np.random.Generator) -> tuple[Array, dict[str, Any], dict[str, Any]]:
+def long_tailed_effects(
+    kind: str, count: int, rng: np.random.Generator
+) -> tuple[Array, dict[str, Any], dict[str, Any]]:
     """Area effects, the parameters behind them, and the prior that those were drawn from."""
     if kind == "student_t":
         scale, freedom = rng.lognormal(0, 0.5), rng.gamma(6, 1)
         truth = {"area_scale": scale, "degrees_of_freedom": freedom}
         prior = {"area_scale": pm.LogNormal.dist(0, 0.5), "degrees_of_freedom": pm.Gamma.dist(6, 1)}
-        return scale * rng.standard_t(freedom, _AREAS), truth, prior
+        return scale * rng.standard_t(freedom, count), truth, prior
     narrow, share = rng.lognormal(0, 1) * (kind == "mixture"), rng.beta(2, 4)
     wide_prior = stats.lognorm(1, scale=np.exp(2))
     wide = wide_prior.isf(rng.random() * wide_prior.sf(narrow))
@@ -29,13 +31,16 @@ def _effects(kind: str, rng: np.random.Generator) -> tuple[Array, dict[str, Any]
     prior = {"outlier_variance": pm.LogNormal.dist(2, 1), "outlier_share": pm.Beta.dist(2, 4)}
     if kind == "mixture":
         truth["area_variance"], prior["area_variance"] = narrow, pm.LogNormal.dist(0, 1)
-    return rng.normal(0, np.sqrt(np.where(rng.random(_AREAS) < share, wide, narrow))), truth, prior
+    return rng.normal(0, np.sqrt(np.where(rng.random(count) < share, wide, narrow))), truth, prior
 
 
 def _design(
     kind: str, se: float | None, rng: np.random.Generator
 ) -> tuple[pm.Model, dict[str, Any]]:
-    coefficients, (effects, truth, prior) = rng.normal(1, 2, 2), _effects(kind, rng)
+    coefficients, (effects, truth, prior) = (
+        rng.normal(1, 2, 2),
+        long_tailed_effects(kind, _AREAS, rng),
+    )
     table = pd.DataFrame({"area": range(_AREAS), "x": rng.normal(size=_AREAS)})
     table["variance"], table["size"] = np.geomspace(0.2, 5, _AREAS), rng.integers(10, 100, _AREAS)
     table["region"] = table["area"] % 3

@@ -18,8 +18,10 @@ from sae_pymc.models.counts.factory import binomial, poisson
 from sae_pymc.models.fay_herriot.factory import fay_herriot
 from sae_pymc.models.mixed_model.factory import mixed_model
 from sae_pymc.models.poverty_map.factory import poverty_map
+from sae_pymc.models.robust_fay_herriot.factory import robust_fay_herriot
 from sae_pymc.numerics.latent.splines import SplineBasis
 from sae_pymc.studies.calibration.fay_herriot import observed_benchmark
+from sae_pymc.studies.calibration.robust_fay_herriot import long_tailed_effects
 
 # Five areas in a row, a pair and an island, in five years with a gap.
 _NEIGHBOURS = {0: [1], 1: [0, 2], 2: [1, 3], 3: [2, 4], 4: [3], 5: [6], 6: [5], 7: []}
@@ -152,14 +154,23 @@ def _two_of_each(units: pd.DataFrame) -> pd.DataFrame:
 
 
 def _area_level(
-    rng: np.random.Generator, terms: tuple[str, ...], se: float | None = None, rotates: bool = False
+    rng: np.random.Generator,
+    terms: tuple[str, ...],
+    se: float | None = None,
+    rotates: bool = False,
+    effects: str | None = None,
 ) -> tuple[pm.Model, dict[str, Any]]:
     table, truth, arguments = _domains(rng, terms)
-    lags = _SAMPLING_CORRELATION if rotates else []
+    lags, factory = _SAMPLING_CORRELATION if rotates else [], partial(fay_herriot)
+    if effects is not None:
+        own, of_effects, prior = long_tailed_effects(effects, len(table), rng)
+        table["mean"], truth = table["mean"] + own, truth | of_effects
+        arguments["prior"] |= prior
+        factory = partial(robust_fay_herriot, effects=effects)
     sd = rng.uniform(0.4, 1.5, len(table))
     errors = _SAME_AREA * np.pad([1.0, *lags], (0, _YEARS[-1]))[_LAG] * np.outer(sd, sd)
     direct = np.where(_SAMPLED, rng.multivariate_normal(table["mean"], errors), np.nan)
-    model = fay_herriot(
+    model = factory(
         data=table.assign(y=direct, se=sd), se="se", size="size", **arguments,
         sampling_correlation={"year": lags} if rotates else None,
         benchmark=None if se is None else observed_benchmark(table, table["mean"], se, rng),
@@ -226,6 +237,12 @@ DESIGNS = {
     ),
     "fay_herriot, sar + rw2, correlated errors": partial(
         _area_level, terms=("sar(area)", "rw2(year)", "(1 | area:year)"), rotates=True
+    ),
+    "robust_fay_herriot, mixture + bym2 + ar1 by area, correlated errors": partial(
+        _area_level, terms=("bym2(area)", "ar1(year, by=area)"), rotates=True, effects="mixture"
+    ),
+    "robust_fay_herriot, t + rw1, exact benchmark": partial(
+        _area_level, terms=("rw1(year)",), se=0.0, effects="student_t"
     ),
     "mixed_model, (1 | area) + ar1, uncertain benchmark": partial(
         _unit_level, terms=("(1 | area)", "ar1(year)"), se=0.2

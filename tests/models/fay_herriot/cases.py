@@ -22,6 +22,12 @@ def as_a_panel():
     return {"data": table.assign(**panel)}
 
 
+def as_outcomes():
+    """The same areas, taken as 14 places with three goods each."""
+    table = as_a_panel()["data"][:42]
+    return {"data": table.assign(place=np.arange(42) // 3, good=list("abc") * 14)}
+
+
 # Two rows of areas and an island, under both of the spellings that the contract tries.
 PAIRS = pd.DataFrame([(i, i + step) for i in range(1, 41) for step in (1, 2) if i not in (19, 20)])
 PAIRS = pd.concat([PAIRS.astype(str), "area " + PAIRS.astype(str)]).set_axis(["a", "b"], axis=1)
@@ -86,6 +92,15 @@ CASES = [
         ARGUMENTS | {"formula": "spending ~ rw1(year) + ar1(year, by=place)"},
         UNITS,
         hierarchy=False,
+        scored_when_benchmarked=True,
+    ),
+    Case(
+        "fay_herriot_correlated",
+        "fay_herriot",
+        as_outcomes,
+        ARGUMENTS | {"formula": "spending ~ correlated(good, by=place)"},
+        UNITS,
+        sampling={"target_accept": 0.9},
         scored_when_benchmarked=True,
     ),
 ]

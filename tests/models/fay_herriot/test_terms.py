@@ -211,7 +211,7 @@ def test_uncorrelated_errors_give_the_plain_model():
         ("rw1(log(year))", {}, "term of its own"),
         ("rw1(year)", {"prior": {"spatial_share": pm.Beta.dist(2, 2)}}, "no parameter"),
         ("ar1(year)", {"prior": {"trend_autocorrelation": pm.Normal.dist()}}, r"outside \(-1, 1\)"),
-        ("1", {"sampling_correlation": [0.5]}, "maps one column"),
+        ("1", {"sampling_correlation": [0.5]}, "maps a column"),
         ("1", {"sampling_correlation": {"x": [0.5]}}, "one of the columns in area"),
         ("1", {"sampling_correlation": {"year": [1.0]}}, "between -1 and 1"),
         ("1", {"sampling_correlation": {"year": [0.9]}}, "No sampling errors can have"),

@@ -132,7 +132,7 @@ def assert_reweighted(after, before, weight):
 
 def test_many_coefficients_take_the_label_chain_to_the_same_posterior(monkeypatch):
     collapsed = sae.fit(milk(), seed=1)
-    monkeypatch.setattr("sae_pymc.models.robust_fay_herriot.factory._MOST_COLLAPSED_TERMS", 0)
+    monkeypatch.setattr("sae_pymc.models.robust_fay_herriot.specification._MOST_COLLAPSED_TERMS", 0)
     assert_fits_agree(collapsed, sae.fit(milk(), seed=2))
 
 
