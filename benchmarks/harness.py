@@ -23,7 +23,7 @@ class Case:
         that calls the factory. The timed work is that call, ``sae.fit`` and ``estimates()``.
         The function may return a fit instead.
     most_time
-        The target in units of T. With ``least_ess``, the fit must also reach that ESS.
+        The target in units of T. With ``least_ess``, the fit must also converge, with that ESS.
         A case without any target is only timed.
     baseline, least_ratio
         Or: a function that returns the textbook ``pm.Model``, and the target ratio of ESS per

@@ -103,7 +103,8 @@ def measure_speed(case, started):
             f"ESS {case.least_ess} in {case.most_time} T",
             f"ESS {ess:,.0f} in {figures}",
         )
-        met = seconds <= case.most_time * unit and ess >= case.least_ess
+        has_converged = not any("Take more draws" in text for text in fit.warnings)
+        met = seconds <= case.most_time * unit and ess >= case.least_ess and has_converged
     else:
         ess = least_ess(fit._record.posterior)
         rate, their_ess, their_seconds, diverged = run_baseline(case)

@@ -27,10 +27,10 @@ def us_counties(scale):
     )
 
 
-def british(terms, years, scale):
+def british(terms, years, scale, factory=sae.fay_herriot):
     table, pairs = public("gb_employment.csv"), public("neighbours/gb_districts.csv")
     table, area = table[table["year"].isin(years)], ["area", "year"] if len(years) > 1 else "area"
-    return lambda: sae.fay_herriot(
+    return lambda: factory(
         f"estimate ~ {terms}", table, area=area, se="se", zero_variance="unsampled",
         neighbours=pairs,
     )  # fmt: skip
@@ -70,6 +70,11 @@ CASES = [
         "Terms: `bym2 + rw1 + ar1`, 7,000 British domains",
         partial(british, SPACE_TIME, range(2004, 2024)),
         100,
+    ),
+    timed(
+        "Terms: the same with outliers",
+        partial(british, SPACE_TIME, range(2004, 2024), factory=sae.robust_fay_herriot),
+        300,
     ),
     timed("Terms: `horseshoe`, 216 districts of Ghana and 107 covariates", ghana, 30),
     Case("Terms: `bym2`, a planar graph of 3,141 areas", planar, most_growth=25),
