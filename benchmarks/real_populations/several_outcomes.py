@@ -1,6 +1,6 @@
 """Several outcomes, categories and panels on real populations.
 
-    python benchmarks/real_populations/several_outcomes.py [--samples N] [joint|labour|panels]
+    python benchmarks/real_populations/several_outcomes.py [--samples N] [joint|alike|labour|panels]
 
 Each part prints the rows of its table in ``models/several-outcomes/README.md``.
 """
@@ -9,7 +9,7 @@ import argparse
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
@@ -60,6 +60,52 @@ def joint(seed):
         rows = fitted(route, seed)[0].estimates()
         found[name] = scores(rows.xs("y", level=1) if rows.index.nlevels > 1 else rows, truth)
     return found
+
+
+def alike(seed):
+    """Pairs of outcomes from samples of several sizes, sorted by the warning on their correlation.
+
+    The first outcome is scored, jointly and alone. California's set the warning's limits.
+    """
+    schools = sae.datasets.california_population().rename(columns={"cname": "area", "api00": "y"})
+    households = POPULATIONS["chile_poor"]().units
+    pairs = {
+        "California": (schools, ["meals", "ell", "api99"]),
+        "Chile": (households, ["fridge", "head_school"]),
+        "US counties": (counties_of_1996(), ["earlier", "rpcincmaint"]),
+    }
+    found = defaultdict(list)
+    for name, (units, others) in pairs.items():
+        units = units[units.groupby("area")["area"].transform("size") >= 20]
+        truth, sizes = units.groupby("area")["y"].mean(), units["area"].value_counts()
+        for other, n in product(others, (3, 5, 10)):
+            sample = units.groupby("area").sample(n, random_state=seed)
+            sample["fraction"] = n / sample["area"].map(sizes)
+            table = sae.direct(
+                sample.assign(weight=1 / sample["fraction"]), ["y", other], area="area",
+                weights="weight", strata="area", fpc="fraction",
+            )  # fmt: skip
+            area = ["area", "outcome"]
+            table = sae.smooth_variances(table, area=area)
+            model = partial(sae.fay_herriot, se="smoothed_se")
+            formula, own = "direct ~ correlated(outcome, by=area)", table[table["outcome"] == "y"]
+            fit, said = fitted(partial(model, formula, table, area=area), seed)
+            alone = fitted(partial(model, "direct ~ 1", own, area="area"), seed)[0]
+            each = [fit.estimates().xs("y", level=1), alone.estimates()]
+            warned = "yes" if any("do not settle" in text for text in said) else "no"
+            found[f"~ {name}, warned: {warned}"].append([scores(x, truth)[1] for x in each])
+    return found
+
+
+@cache
+def counties_of_1996():
+    """Income per head, with that of 1980, and welfare pay."""
+    table = textbook_dataset("countymurders")
+    table = table[["countyid", "statefips", "year", "rpcpersinc", "rpcincmaint"]]
+    table = table.apply(pd.to_numeric, errors="coerce").set_index("countyid")
+    earlier = table.loc[table["year"] == 1980, "rpcpersinc"]
+    table = table[table["year"] == 1996].assign(earlier=earlier).dropna()
+    return table.rename(columns={"statefips": "area", "rpcpersinc": "y"})
 
 
 DOMAIN, ORDER = ["area", "year"], ["inactive", "employed", "unemployed"]
@@ -189,7 +235,7 @@ def panels(seed):
 
 
 def main():
-    parts = {part.__name__: part for part in (joint, labour, panels)}
+    parts = {part.__name__: part for part in (joint, alike, labour, panels)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=list(parts))
     parser.add_argument("--samples", type=int, default=20)
@@ -213,7 +259,7 @@ def main():
                 f"{np.sqrt(x):.4f}" if at in squares else f"{x:.1%}" for at, x in enumerate(means)
             ]
             print(
-                f"| {route} | {' | '.join(cells)} |" + f" {len(values)} changes" * (not squares),
+                f"| {route} | {' | '.join(cells)} |" + f" of {len(values)}" * (not squares),
                 flush=True,
             )
 

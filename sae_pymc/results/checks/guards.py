@@ -9,6 +9,7 @@ from sae_pymc.inputs.outcomes import OUTCOME, about
 from sae_pymc.inputs.stated_correlation import stated_columns
 from sae_pymc.inputs.totals import total_warnings
 from sae_pymc.results.checks.area_effects import size_warnings
+from sae_pymc.results.checks.correlations import unsettled_correlation
 from sae_pymc.results.checks.finding import Finding
 from sae_pymc.results.checks.ranges import outside_range
 from sae_pymc.results.checks.small_areas import actual_units, unsettled_level
@@ -47,7 +48,7 @@ def _of_the_fit(
     units = specification.actual_units(some_draws(record).mean(axis=0))
     record, direct, se = without_outside(record), direct[areas.is_covered], se[areas.is_covered]
 
-    found = list(specification.fit_warnings(samples))
+    found = [*specification.fit_warnings(samples), *unsettled_correlation(record, terms)]
     for name, rows, part in each_outcome(record):
         own = []
         if units is not None:

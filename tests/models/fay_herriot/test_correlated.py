@@ -1,5 +1,7 @@
 """Several outcomes in one Fay-Herriot model, against dense matrices, and through their checks."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -168,3 +170,21 @@ def test_one_survey_in_two_tables_warns_and_the_advice_works():
     assert not said(formula, together, DOMAIN)
     together.loc[together["outcome"] == "y", ["direct", "smoothed_se"]] *= 100
     assert "gives the outcomes one variance" in said("direct ~ outcome", together, DOMAIN)
+
+
+@pytest.mark.parametrize(("schools", "warns"), [(3, True), (15, False)])
+def test_a_correlation_that_the_data_do_not_settle_warns_if_the_errors_are_alike(schools, warns):
+    census = sae.datasets.california_population()
+    census = census[census.groupby("cname")["cname"].transform("size") >= 20]
+    sample = census.groupby("cname").sample(schools, random_state=1).assign(weight=1.0)
+    area = ["cname", "outcome"]
+    direct = sae.direct(sample, ["api00", "api99"], area="cname", weights="weight")
+    made = sae.fay_herriot(
+        "direct ~ correlated(outcome, by=cname)", sae.smooth_variances(direct, area=area),
+        area=area, se="smoothed_se",
+    )  # fmt: skip
+    with warnings.catch_warnings(action="ignore", category=sae.FitWarning):
+        fit = sae.fit(made, draws=250, seed=1)
+    assert any("do not settle" in text for text in fit.warnings) == warns
+    scores, truth = fit.estimates().xs("api00", level=1), census.groupby("cname")["api00"].mean()
+    assert (truth.between(scores["lower"], scores["upper"]).mean() < 0.85) == warns
