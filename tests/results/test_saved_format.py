@@ -31,7 +31,9 @@ ARCHIVES = sorted(REFERENCES.glob("format_*/*.zip"))
 each_archive = pytest.mark.parametrize(
     "archive", ARCHIVES, ids=lambda p: f"{p.parent.name}/{p.stem}"
 )
-RANDOMISED = ("proportions_given_figures", "robust_fay_herriot_given_figures")
+RANDOMISED = (
+    "proportions_given_figures", "robust_fay_herriot_given_figures", "robust_fay_herriot_terms",
+)  # fmt: skip
 WRITTEN_BY_128C50D = ("pymc5.zip", "pymc6.zip", "more_options.zip")
 # That release left some effects of these fits as drawn. They are now scored as a new fit would be.
 SCORED_AS_DRAWN = {

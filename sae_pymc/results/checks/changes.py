@@ -35,7 +35,7 @@ def change_warning(record: Record, over: str, start: Any, end: Any) -> str:
     ends = [np.flatnonzero(having(areas, over, time)[likelihood.area]) for time in (start, end)]
     _, first, second = np.intersect1d(place[ends[0]], place[ends[1]], return_indices=True)
     rows = np.array([ends[0][first], ends[1][second]])
-    if rows.shape[1] < FEWEST_AREAS or (matrix := likelihood.error_correlation()) is None:
+    if not rows.size or (matrix := likelihood.error_correlation()) is None:
         return ""
     pairs, correlation = likelihood.area[rows], matrix[rows[0], rows[1]]
     span = " to ".join(label_text(listed(time)[0]) for time in (start, end))
@@ -51,10 +51,19 @@ def _of_pairs(record: Record, pairs: IntArray, correlation: Array, span: str) ->
     areas, (before, after) = record.areas, record.areas.direct_se[pairs]
     noise = before**2 + after**2 - 2 * correlation * before * after
     pairs, noise = pairs[:, noise > 0], noise[noise > 0]
-    if len(noise) < FEWEST_AREAS:
+    if not len(noise):
         return ""
     changes = np.diff(some_draws(record)[:, pairs], axis=1)[:, 0]
     gap, claimed = np.diff(areas.direct[pairs], axis=0)[0] - changes.mean(0), changes.var(0)
+    is_shrunk = bool(np.median(claimed / noise) < 1 - _MOST_SHRINKAGE)
+    if len(noise) < FEWEST_AREAS:
+        if not is_shrunk:
+            return ""
+        return (
+            f"The model takes most of the changes from {span} for sampling error, and "
+            f"{len(noise)} areas are too few to test that. The intervals of such changes may "
+            "cover under 85%. Publish the direct estimates' changes beside them."
+        )
     squares = gap**2 / np.maximum(noise - claimed, _LEAST_SHARE_OF_VARIANCE * noise)
     excess = np.minimum(squares, _MOST_SCORE**2).mean(keepdims=True)
     covered = coverage(np.ones(1), excess)
@@ -68,7 +77,7 @@ def _of_pairs(record: Record, pairs: IntArray, correlation: Array, span: str) ->
         return ""
     with np.errstate(divide="ignore", invalid="ignore"):
         fraction = np.median(sample_sizes(areas)[0][pairs] / areas.size[pairs])
-    if fraction > _LARGE_FRACTION and np.median(claimed / noise) < 1 - _MOST_SHRINKAGE:
+    if fraction > _LARGE_FRACTION and is_shrunk:
         return (
             f"The model takes most of the changes from {span} for sampling error, though the "
             f"sample is {fraction:.0%} of a typical area. If the errors do not allow for that, "

@@ -60,7 +60,7 @@ def _chain(rng: np.random.Generator, has_population: bool) -> tuple[pm.Model, di
         shares, left = [*shares, left * chance], left * (1 - chance)
     means = np.column_stack([*shares, left])
     sample = cells.drop(columns="size")
-    sample[_LABELS] = rng.multinomial(6 * (cells["area"] < _AREAS - 1), means)
+    sample[_LABELS] = rng.multinomial(20 * (cells["area"] < _AREAS - 1), means)
     population = {"population": cells, "size": "size"} if has_population else {}
     if has_population:
         units = rng.multinomial(cells["size"], means).reshape(_AREAS, 2, -1).sum(1)
