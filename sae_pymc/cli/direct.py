@@ -114,6 +114,7 @@ def run_direct(
         note(
             f"{zeros:,} standard error(s) are zero, which is no sign of precision. To fit these "
             "estimates, give fay-herriot the option --zero-variance smooth."
+            + (" The shares of categories go to multinomial, as they are." if keys != area else "")
         )
 
 

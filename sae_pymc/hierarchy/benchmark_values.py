@@ -12,6 +12,7 @@ from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import Columns, match_domains, unique_domains
 from sae_pymc.inputs.frames import numbers, require_columns
+from sae_pymc.inputs.outcomes import OUTCOME
 
 
 def given_figures(
@@ -19,7 +20,9 @@ def given_figures(
 ) -> Array:
     """The user's figures as means. With ``gaps``, NaN for a region that has none."""
     if isinstance(value, pd.DataFrame):
-        value = _of_direct_table(value, [] if by is None else list(labels.names))
+        columns = [] if by is None else list(labels.names)
+        read = _of_direct_table if areas.categories is None else _shares_in_direct_table
+        value = read(value, columns)
     entries = _by_region(value, by, labels, "figure", gaps)
     figure = np.full((len(labels), *areas.direct.shape[1:]), np.nan)
     for position, entry in enumerate(entries):
@@ -40,6 +43,16 @@ def _of_direct_table(table: pd.DataFrame, by: list[str]) -> Any:
     labels = unique_domains(table, by, "table of figures") if by else None
     figures = numbers(table, "direct", labels, "table of figures", allow_missing=True)
     return pd.Series(figures, labels) if by else figures[0]
+
+
+def _shares_in_direct_table(table: pd.DataFrame, by: list[str]) -> Any:
+    """The same for a table of categories: each region's shares."""
+    if not by and OUTCOME in table and table[OUTCOME].duplicated().any():
+        raise InputError("The table of figures repeats its categories. Name its regions with by=.")
+    figures = _of_direct_table(table, [*by, OUTCOME])
+    if not by:
+        return figures
+    return dict(figures.unstack(OUTCOME).dropna(how="all").iterrows())
 
 
 def _number(value: Any, what: str) -> float:

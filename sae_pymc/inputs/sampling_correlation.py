@@ -14,6 +14,7 @@ from sae_pymc.errors import InputError, listing
 from sae_pymc.inputs.areas import AreaTable
 from sae_pymc.inputs.domains import factorize_domains
 from sae_pymc.inputs.labels import factorize, match_labels
+from sae_pymc.inputs.outcomes import OUTCOME
 from sae_pymc.inputs.stated_correlation import stated_correlation
 from sae_pymc.inputs.time import read_times
 from sae_pymc.numerics.latent.errors import Errors
@@ -68,6 +69,11 @@ def read_sampling_correlation(given: Any, areas: AreaTable, noisy: Mask) -> Corr
     factors, notes = [sparse.eye_array(int(place.max()) + 1)], []
     for name, values in every.items():
         is_matrix = isinstance(values, pd.DataFrame | Mapping)
+        if name == OUTCOME and not is_matrix:
+            raise InputError(
+                f"sampling_correlation for '{name}' needs a matrix with labels, such "
+                "as pd.DataFrame([[1, -0.8], [-0.8, 1]], ['a', 'b'], ['a', 'b'])."
+            )
         along = (
             _between(values, frame, name, noisy) if is_matrix else _over_time(values, frame, name)
         )

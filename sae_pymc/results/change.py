@@ -10,6 +10,7 @@ from sae_pymc._runtime.threads import map_blocks
 from sae_pymc._types import Array, IntArray, Mask
 from sae_pymc.errors import InputError, listing, suggestion, warn
 from sae_pymc.inputs.areas import AreaTable
+from sae_pymc.inputs.outcomes import OUTCOME, mixing_warning
 from sae_pymc.inputs.regions import weights_of
 from sae_pymc.numerics.regions import Regions
 from sae_pymc.results.estimates import check_summary, on_scale, summarise
@@ -74,6 +75,8 @@ def change(
         )
     if by is not None and over in areas.labels.names:
         problems += _unmatched(areas, others, [*sides[0], *sides[1]], is_known[group])
+    if over != OUTCOME and (doubt := mixing_warning(areas.labels, group)):
+        problems.append(doubt)
     for problem in problems:
         warn(problem, depth=2)
     values = _differences(draws, known, group, shares[0], shares[1], level)

@@ -104,6 +104,8 @@ def _common_order(records: Mapping[str, Record], leave_out: str | None) -> dict[
         names = np.array([str(label) for label in record.areas.labels])
         area = np.argsort(np.argsort(names))[likelihood.area]
         values = likelihood.observed.reshape(len(area), -1)
+        if likelihood.observed.ndim > 1 and record.areas.categories is not None:
+            values = values[:, np.argsort(record.areas.categories.astype(str))]
         order = np.lexsort([_relative_weights(record), *values.T, area])
         seen = (
             names[likelihood.area][order],

@@ -245,7 +245,8 @@ class Presenting(Publishing):
         if "outlier_probability" not in table:
             raise InputError(
                 "This model has no outlier probabilities. Fit sae.robust_fay_herriot with "
-                "effects='mixture', or look at plot_residuals()."
+                "effects='mixture', or look at plot_residuals(). A ratio has neither: use the fit "
+                "that it was taken from."
             )
         return plots.outlier_probabilities(table, part.description.response, ax)
 

@@ -41,8 +41,6 @@ def aggregate(
     check_summary(level, interval, reliability)
     record, notes = only_grouped(only_averages(record, NOT_COMBINED, category), by)
     regions = as_regions(record, by, weights, scale)
-    if doubt := mixing_warning(record.areas.labels, regions_of(record.areas, by, weights)[0]):
-        warn(doubt, depth=2)
     table = estimates(regions, level, interval, "mean", reliability)
     is_fixed = fixed_by_benchmark(record, table["sd"].to_numpy(), not_counted(regions))
     return noted(table, record, [*notes, *fixed_note("the estimate for", table.index[is_fixed])])
@@ -55,6 +53,8 @@ def as_regions(record: Record, by: Any, weights: Any = None, scale: str = "mean"
     if scale == "total" and weights is not None:
         raise InputError(NO_WEIGHTS_FOR_TOTALS)
     region, labels, share = regions_of(areas, by, weights)
+    if doubt := mixing_warning(areas.labels, region):
+        warn(doubt, depth=3)
     regions = Regions(region, factor if scale == "total" else share)
     combine, shape = partial(region_sums, regions), (len(labels), *areas.direct.shape[1:])
 

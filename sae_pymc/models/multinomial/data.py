@@ -81,7 +81,13 @@ def read_table(
         )
     if counts is not None:
         labels, table = category_counts(frame, counts, used)
+        _refuse_shares(table)
         return _of_counts(frame.drop(columns=labels), right, labels, table)
+    if response == OUTCOME and OUTCOME not in frame and set(frame.columns) >= DIRECT_COLUMNS:
+        raise InputError(
+            "This table from sae.direct is of one outcome. If its numbers are codes of categories, "
+            "give sae.direct that column as text, or with .astype('category')."
+        )
     codes, labels = read_categories(frame, response, used)
     advice = "Give those rows a category, or leave them out."
     refuse(
@@ -105,6 +111,15 @@ def read_table(
         trials=None,
         response=response,
     )
+
+
+def _refuse_shares(table: Array) -> None:
+    sampled = table[table.sum(1) > 0]
+    if (sampled % 1 != 0).any() and np.allclose(sampled.sum(1), 1, atol=0.02):
+        raise InputError(
+            "The counts add up to 1 in every row, so they are shares, and each row would count as "
+            "one unit. Multiply them by the row's effective sample size."
+        )
 
 
 def _of_counts(frame: pd.DataFrame, right: str, labels: pd.Index, table: Array) -> Categories:
@@ -136,16 +151,15 @@ def _from_direct(
         )
         for name in ("direct", "direct_se", "effective_n", "n_clusters")
     )
+    advice = (
+        "Give sae.direct one column of categories, and keep the rows of all of them. Its figures "
+        "must be the shares as it gave them: not totals, percentages or rounded."
+    )
+    is_whole = np.abs(shares.sum(1) - 1) < 1e-3
+    refuse((sizes.min(1) > 0) & ~is_whole, "The shares do not add up to 1", domains, advice)
     if "effective_successes" not in frame:
         sizes = sizes * _units_in_a_row(shares, errors, sizes, clusters)
     size = np.nan_to_num(sizes.min(1))
-    advice = "Give sae.direct one column of categories, and keep the rows of all of them."
-    refuse(
-        (size > 0) & ~(np.abs(shares.sum(1) - 1) < 1e-3),
-        "The shares do not add up to 1",
-        domains,
-        advice,
-    )
     own = frame.iloc[first_rows(domain)].reset_index(drop=True)
     own = own.drop(columns=[response, *_OF_ONE_CATEGORY], errors="ignore")
     if COLUMN in own:  # the model itself makes the categories correlate

@@ -49,7 +49,7 @@ def _correlated(rng: np.random.Generator) -> tuple[pm.Model, dict[str, Any]]:
 def _chain(rng: np.random.Generator, has_population: bool) -> tuple[pm.Model, dict[str, Any]]:
     """The last area has no sample. The sampled units are not among the population's."""
     cells = pd.DataFrame({"area": np.repeat(range(_AREAS), 1 + has_population)})
-    cells["x"], cells["size"] = rng.normal(size=len(cells)), rng.integers(8, 30, len(cells))
+    cells["x"], cells["size"] = rng.normal(size=len(cells)), rng.integers(20, 45, len(cells))
     truth: dict[str, Any] = {}
     left, shares = np.ones(len(cells)), list[Array]()
     for label in _LABELS[:-1]:

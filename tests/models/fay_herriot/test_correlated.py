@@ -1,6 +1,7 @@
 """Several outcomes in one Fay-Herriot model, against dense matrices, and through their checks."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -188,3 +189,16 @@ def test_a_correlation_that_the_data_do_not_settle_warns_if_the_errors_are_alike
     assert any("do not settle" in text for text in fit.warnings) == warns
     scores, truth = fit.estimates().xs("api00", level=1), census.groupby("cname")["api00"].mean()
     assert (truth.between(scores["lower"], scores["upper"]).mean() < 0.85) == warns
+
+
+@pytest.mark.filterwarnings("error:This takes the outcomes")
+def test_every_figure_of_regions_warns_if_it_mixes_the_outcomes(fit):
+    for call in (
+        partial(fit.exceedance, 4),
+        partial(fit.ranks, within=[]),
+        partial(fit.change, "region", 0, 1),
+    ):
+        with pytest.warns(sae.FitWarning, match="add 'outcome' to by"):
+            call(by=[] if call.func == fit.change else ["region"])
+        assert len(call(by=["outcome"])) == 2
+    assert len(fit.exceedance("whole")) == len(table())

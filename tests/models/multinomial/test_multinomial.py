@@ -140,3 +140,39 @@ def test_curves_and_horseshoes_are_drawn_for_each_step():
 def test_bad_input_is_refused(change, message):
     with pytest.raises(sae.InputError, match=message):
         sae.multinomial(data=counted()["data"].assign(none=0), **COUNTS | change)
+
+
+def test_two_orders_are_scored_on_the_same_counts():
+    table = counted()["data"]
+    fits = {
+        order[0]: sae.fit(sae.multinomial(data=table, **COUNTS | {"counts": order}), seed=1)
+        for order in (CATEGORIES, CATEGORIES[::-1])
+    }
+    found = sae.compare(fits)["elpd"]
+    for name, fit in fits.items():
+        assert found[name] == pytest.approx(fit.loo().elpd)
+    assert np.ptp(found) < 3
+
+
+@pytest.mark.parametrize("by", [None, "region"])
+def test_a_table_from_direct_gives_the_figures_of_a_benchmark(by):
+    table = counted()["data"]
+    units = table.melt(["area", "region"], CATEGORIES, "status", "weight").query("weight > 0")
+    figures = sae.direct(units, "status", area=by, weights="weight")
+    fit = sae.fit(sae.multinomial(data=table, **COUNTS), draws=100, seed=1)
+    found = fit.benchmarked(sae.Benchmark(figures, by=by)).aggregate(by or [])["estimate"]
+    keys = ["region", "outcome"] if by else ["outcome"]
+    expected = figures.set_index(keys)["direct"].sort_index()
+    np.testing.assert_allclose(found.sort_index(), expected, atol=1e-6)
+
+
+def test_shares_totals_and_codes_are_refused_with_their_cause():
+    table = counted()["data"].dropna()
+    shares = table[CATEGORIES].div(table[CATEGORIES].sum(axis=1), axis=0).fillna(0)
+    with pytest.raises(sae.InputError, match="so they are shares"):
+        sae.multinomial(data=table.assign(**shares), **COUNTS)
+    units = answers()["data"].assign(code=lambda t: t["status"].factorize()[0])
+    for y, statistic, message in [("status", "total", "not totals"), ("code", "mean", "codes")]:
+        direct = sae.direct(units, y, area="area", weights="weight", statistic=statistic)
+        with pytest.raises(sae.InputError, match=message):
+            sae.multinomial("outcome ~ 1", direct, area="area")
