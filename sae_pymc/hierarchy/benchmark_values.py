@@ -19,10 +19,13 @@ def given_figures(
     value: Any, by: Columns | None, areas: AreaTable, labels: pd.Index, divisor: Array, gaps: bool
 ) -> Array:
     """The user's figures as means. With ``gaps``, NaN for a region that has none."""
+    columns, has_shares = [] if by is None else list(labels.names), areas.categories is not None
     if isinstance(value, pd.DataFrame):
-        columns = [] if by is None else list(labels.names)
-        read = _of_direct_table if areas.categories is None else _shares_in_direct_table
-        value = read(value, columns)
+        if has_shares and not columns and OUTCOME in value and not value[OUTCOME].is_unique:
+            raise InputError("The table of figures has several regions. Name their column in by=.")
+        value = _of_direct_table(value, [*columns, OUTCOME] if has_shares else columns)
+    if has_shares and isinstance(value, pd.Series) and value.index.nlevels > len(columns) > 0:
+        value = dict(value.unstack().dropna(how="all").iterrows())
     entries = _by_region(value, by, labels, "figure", gaps)
     figure = np.full((len(labels), *areas.direct.shape[1:]), np.nan)
     for position, entry in enumerate(entries):
@@ -43,16 +46,6 @@ def _of_direct_table(table: pd.DataFrame, by: list[str]) -> Any:
     labels = unique_domains(table, by, "table of figures") if by else None
     figures = numbers(table, "direct", labels, "table of figures", allow_missing=True)
     return pd.Series(figures, labels) if by else figures[0]
-
-
-def _shares_in_direct_table(table: pd.DataFrame, by: list[str]) -> Any:
-    """The same for a table of categories: each region's shares."""
-    if not by and OUTCOME in table and table[OUTCOME].duplicated().any():
-        raise InputError("The table of figures repeats its categories. Name its regions with by=.")
-    figures = _of_direct_table(table, [*by, OUTCOME])
-    if not by:
-        return figures
-    return dict(figures.unstack(OUTCOME).dropna(how="all").iterrows())
 
 
 def _number(value: Any, what: str) -> float:

@@ -116,7 +116,7 @@ def test_a_term_is_fitted_with_the_covariance_of_its_definition(text, factory):
         built = model(factory, f"x + {text}")
         fit = sae.fit(built, draws=10, chains=2, seed=1)
     table, term = fit.estimates(), origin_of(built).specification.random_terms.each[0]
-    assert len(table) == 40
+    assert len(table) == 40 * (3 if factory == "multinomial" else 1)
     assert (table["sd"] > 0).all()
     assert set(term.parameters) - {"horseshoe_local_scale"} <= {
         re.sub(r".*::|\[.*", "", x) for x in fit.summary().index

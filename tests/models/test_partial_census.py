@@ -73,6 +73,8 @@ def test_everything_that_a_fit_does_works(name, tmp_path):
 def test_a_benchmark_is_of_the_covered_areas(name, by):
     table = partial(name).aggregate(by)
     figures = table["estimate"] + table["sd"] / 2
+    if "multinomial" in name:
+        figures /= figures.groupby(level=0).transform("sum")
     if by is None:
         stated = figures.item() if len(figures) == 1 else figures.droplevel(0).to_dict()
     else:
