@@ -21,7 +21,7 @@ VARIANTS = (
     "binomial_finite", "fay_herriot_space_time", "mixed_spatial", "spatial_weighted",
     "nested_weighted", "poverty_map_terms", "poverty_map_weighted", "poverty_map_two_parts",
     "robust_student_t", "robust_spike_slab", "fay_herriot_correlated",
-    "multinomial_weighted_cells",
+    "multinomial_weighted_cells", "robust_terms",
 )  # fmt: skip
 COLUMNS = ["n", "direct", "direct_se", "estimate", "sd", "cv", "lower", "upper", "reliability"]
 
